@@ -1,0 +1,1 @@
+"""The tgc-models command."""

@@ -1,0 +1,1 @@
+"""Value types and plumbing that every other layer builds on."""

@@ -1,0 +1,150 @@
+"""The saved format: a zip of one JSON document and the arrays and tables it refers to. No pickle, no code."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import io
+import json
+import math
+import zipfile
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any, Self
+
+import numpy as np
+
+from .._version import __version__
+from .errors import TGCError
+from .files import PathLike, atomic_path
+
+FORMAT = "tgc_models archive"
+VERSION = 1
+_DOCUMENT = "archive.json"
+
+# The only classes a file can name. The keys are part of the format; the modules may move.
+_KINDS = {
+    "Quadratic": "core.quadratic",
+    "Simulation": "core.simulation",
+    "ConditionalMean": "observables.conditional_mean",
+    "LearnedObservable": "observables.learned",
+    "Electroweak": "ww",
+    "MatrixElement": "ww",
+}
+
+
+class Saveable:
+    """An object that `save` writes and `tgc.load` reads back."""
+
+    def _state(self) -> dict[str, Any]:
+        """What is saved: JSON values, arrays, DataFrames and other Saveables. A dataclass saves its fields."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.init}  # type: ignore[arg-type]
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        return cls(**state)
+
+    def save(self, path: PathLike) -> None:
+        """Write this object to `path` (by convention ``*.tgc``), atomically. `tgc.load` reads it back."""
+        write(self, path)
+
+
+def is_saveable(value: object) -> bool:
+    """Whether `value` is one of our own classes; a user's subclass carries code, which is never saved."""
+    kind = type(value)
+    return isinstance(value, Saveable) and kind.__name__ in _KINDS and kind.__module__.startswith("tgc_models.")
+
+
+def _encode(value: Any, members: dict[str, Any]) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list):
+        return [_encode(item, members) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": [_encode(item, members) for item in value]}
+    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+        return {"dict": {key: _encode(item, members) for key, item in value.items()}}
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        members[name := f"{len(members)}.npy"] = value
+        return {"array": name}
+    if hasattr(value, "to_parquet"):
+        members[name := f"{len(members)}.parquet"] = value
+        return {"table": name}
+    if is_saveable(value):
+        return {"object": type(value).__name__, "state": _encode(value._state(), members)["dict"]}
+    raise TGCError(
+        f"A {type(value).__name__} cannot be saved. Use numbers, text, lists, arrays and dicts with text keys."
+    )
+
+
+def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+    match node:
+        case list():
+            return [_decode(item, archive) for item in node]
+        case {"float": text}:
+            return float(text)
+        case {"tuple": items}:
+            return tuple(_decode(item, archive) for item in items)
+        case {"dict": items}:
+            return {key: _decode(item, archive) for key, item in items.items()}
+        case {"array": name}:
+            with archive.open(name) as member:
+                return np.lib.format.read_array(member, allow_pickle=False)
+        case {"table": name}:
+            return import_module("pandas").read_parquet(io.BytesIO(archive.read(name)))
+        case {"object": kind, "state": state}:
+            home = import_module(f"tgc_models.{_KINDS[kind]}")
+            return getattr(home, kind)._from_state(_decode({"dict": state}, archive))
+    return node
+
+
+def write(value: Any, path: PathLike) -> None:
+    members: dict[str, Any] = {}
+    document = {"format": FORMAT, "version": VERSION, "written_by": __version__, "content": _encode(value, members)}
+    with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        archive.writestr(_DOCUMENT, json.dumps(document, indent=1), zipfile.ZIP_DEFLATED)
+        for name, member in members.items():
+            with archive.open(name, "w", force_zip64=True) as stream:
+                if isinstance(member, np.ndarray):
+                    np.lib.format.write_array(stream, member, allow_pickle=False)
+                else:
+                    stream.write(member.to_parquet(index=False))
+
+
+def load(path: PathLike) -> Any:
+    """Read back a simulation, observable, model, result, study or belt written by its `save` method."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            document = json.loads(archive.read(_DOCUMENT))
+            if document["format"] != FORMAT:
+                raise KeyError("format")
+            if document["version"] > VERSION:
+                raise TGCError(
+                    f"it has format version {document['version']} and this release reads up to {VERSION}. "
+                    f"Upgrade to tgc_models {document['written_by']} or later."
+                )
+            return _decode(document["content"], archive)
+    except TGCError as error:
+        raise TGCError(f"Cannot load {path}: {error}") from error
+    except OSError as error:
+        raise TGCError(f"Cannot load {path}: {error.strerror or error}. Check the path.") from error
+    except (zipfile.BadZipFile, AttributeError, EOFError, KeyError, RecursionError, TypeError, ValueError) as error:
+        raise TGCError(
+            f"Cannot load {path}: it is damaged, or was not written by a save() of tgc_models ({error!r}). "
+            "Event files are read with read_events or read_simulation."
+        ) from error
+
+
+def fingerprint(value: Any) -> str:
+    """A digest of everything that would be saved, to tell whether two things are the same."""
+    members: dict[str, Any] = {}
+    digest = hashlib.sha256(json.dumps(_encode(value, members)).encode())
+    for member in members.values():
+        array = member if isinstance(member, np.ndarray) else import_module("pandas").util.hash_pandas_object(member)
+        digest.update(str(array.shape).encode())
+        digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+    return digest.hexdigest()[:32]

@@ -1,0 +1,62 @@
+"""Checks of arguments, and the limits past which input is refused."""
+
+import math
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+from .errors import TGCError, listing, unknown
+
+MAX_COUPLINGS = 200
+MAX_BINS = 100_000
+MAX_TOYS_PER_BATCH = 1_000_000
+MAX_LHE_RECORD_BYTES = 16 * 2**20
+
+T = TypeVar("T")
+
+
+def number(what: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise TGCError(f"{what} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(what: str, value: Any) -> float:
+    if number(what, value) <= 0:
+        raise TGCError(f"{what} must be greater than zero, not {value!r}.")
+    return float(value)
+
+
+def whole(what: str, value: Any, least: int = 1) -> int:
+    """An integer of at least `least`; 1e5 counts as one."""
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not is_whole or value < least:
+        raise TGCError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def choice(what: str, value: T, allowed: Collection[Any]) -> T:
+    if not any(value is option or (isinstance(value, str) and value == option) for option in allowed):
+        raise unknown(what, value, allowed)
+    return value
+
+
+def names(what: str, given: str | Iterable[str]) -> tuple[str, ...]:
+    """Distinct, non-empty names; a lone string is one name."""
+    if not isinstance(given, Iterable):
+        raise TGCError(f"{what} must be a list of names, not {given!r}.")
+    result = (given,) if isinstance(given, str) else tuple(given)
+    for name in result:
+        if not isinstance(name, str) or not name:
+            raise TGCError(f"{what} must be non-empty strings, not {name!r}.")
+    if len(set(result)) < len(result):
+        repeated = sorted({name for name in result if result.count(name) > 1})
+        raise TGCError(f"{what} must be distinct; repeated: {listing(repeated)}.")
+    return tuple(str(name) for name in result)
+
+
+def coupling_names(given: str | Iterable[str]) -> tuple[str, ...]:
+    result = names("Coupling names", given)
+    if len(result) > MAX_COUPLINGS:
+        raise TGCError(f"{len(result)} couplings exceed the limit of {MAX_COUPLINGS}. Choose a subset with couplings=.")
+    return result

@@ -1,0 +1,227 @@
+"""Arrays of polynomials of degree two in named couplings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks
+from .archive import Saveable
+from .benchmarks import solve_coefficients
+from .errors import TGCError, listing, unknown
+from .monomials import Array, monomial_gradients, monomials, substitution, term_count, term_names, to_matrix
+
+Point = Mapping[str, float]
+
+
+def point_vector(couplings: Sequence[str], point: Point | None) -> Array:
+    """A point as a vector in the order of `couplings`; a coupling left out is 0."""
+    if point is None:
+        point = {}
+    if not isinstance(point, Mapping):
+        raise TGCError(f"Give couplings by name, as in {dict.fromkeys(couplings[:1], 0.5)}, not as {point!r}.")
+    for name in point:
+        if name not in couplings:
+            raise unknown("coupling", name, couplings)
+    return np.array([checks.number(f"The value of {name}", point.get(name, 0.0)) for name in couplings])
+
+
+def finite_array(what: str, values: ArrayLike) -> Array:
+    """A read-only float64 copy, refused if anything in it is not a finite number."""
+    try:
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise TGCError(f"{what} must be a rectangular array of numbers: {error}") from error
+    if not np.isfinite(array).all():
+        place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise TGCError(f"{what} must be finite, but the entry at {place} is NaN or infinite. Mend or remove it.")
+    array.flags.writeable = False
+    return array
+
+
+class Quadratic(Saveable):
+    """An immutable array of polynomials of degree two in named couplings.
+
+    The last axis of `coefficients` holds 1, then each coupling, then the products row by row:
+    (1, a, b, a², ab, b²). Indexing, `len` and `shape` refer to the axes before it.
+
+    >>> Quadratic(["c"], [100, -40, 20]).at({"c": 1.0}).item()
+    80.0
+    """
+
+    __array_ufunc__ = None  # `array * quadratic` must reach __rmul__
+
+    def __init__(self, couplings: Iterable[str], coefficients: ArrayLike) -> None:
+        self._couplings = checks.coupling_names(couplings)
+        self._coefficients = finite_array("Coefficients", coefficients)
+        if self._coefficients.shape[-1:] != (term_count(len(self._couplings)),):
+            raise TGCError(
+                f"The last axis of the coefficients must hold the {len(self.terms)} terms {listing(self.terms)}, "
+                f"but their shape is {self._coefficients.shape}."
+            )
+
+    @classmethod
+    def _adopt(cls, couplings: tuple[str, ...], coefficients: Array) -> Quadratic:
+        """Wrap an array that is known to be valid and that nobody else writes to, without a copy."""
+        quadratic = cls.__new__(cls)
+        coefficients.flags.writeable = False
+        quadratic._couplings, quadratic._coefficients = couplings, coefficients
+        return quadratic
+
+    @classmethod
+    def from_benchmarks(
+        cls, points: Sequence[Point], values: ArrayLike, *, linear: bool = False, tolerance: float = 1e-3
+    ) -> Quadratic:
+        """Recover polynomials from their values at benchmark points.
+
+        `values` has one entry per point on its last axis. Too few points are an error that names the undetermined
+        terms. Ill-conditioned points give a warning, as do spare points that miss the polynomial by more than
+        `tolerance` of its largest value. With `linear`, only the constant and linear terms are needed and kept.
+        """
+        points = list(points)
+        if not points or not all(isinstance(point, Mapping) for point in points):
+            raise TGCError("Benchmark points must be a list of mappings, such as [{}, {'c': 1.0}, {'c': -1.0}].")
+        couplings = checks.coupling_names(dict.fromkeys(name for point in points for name in point))
+        array = finite_array("Benchmark values", values)
+        if array.shape[-1:] != (len(points),):
+            raise TGCError(
+                f"The last axis of the values must have one entry for each of the {len(points)} benchmark points, "
+                f"but their shape is {array.shape}."
+            )
+        vectors = np.array([point_vector(couplings, point) for point in points])
+        return cls._adopt(couplings, solve_coefficients(couplings, vectors, array, linear=linear, tolerance=tolerance))
+
+    @property
+    def couplings(self) -> tuple[str, ...]:
+        """The names of the couplings."""
+        return self._couplings
+
+    @property
+    def coefficients(self) -> Array:
+        """The read-only coefficients, with the terms on the last axis."""
+        return self._coefficients
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The name of each term, such as ``"1"``, ``"a"``, ``"a^2"`` and ``"a*b"``."""
+        return term_names(self._couplings)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the array of polynomials."""
+        return self._coefficients.shape[:-1]
+
+    def at(self, point: Point | None = None) -> Array:
+        """The values at a point. A coupling left out is 0; an unknown name is an error."""
+        return self._coefficients @ monomials(point_vector(self._couplings, point))
+
+    def gradient(self, point: Point | None = None) -> Array:
+        """The first derivatives at a point, with the couplings on the last axis."""
+        return self._coefficients @ monomial_gradients(point_vector(self._couplings, point)).T
+
+    def hessian(self) -> Array:
+        """The second derivatives, with the couplings on the last two axes."""
+        return 2 * to_matrix(self._coefficients, len(self._couplings))[..., 1:, 1:]
+
+    def sum(self, axis: int | None = None) -> Quadratic:
+        """The sum of all polynomials, or along one axis."""
+        axes = tuple(range(len(self.shape)))
+        return self._adopt(self._couplings, self._coefficients.sum(axis=axes if axis is None else axes[axis]))
+
+    def restrict(self, couplings: Iterable[str], *, at: Point | None = None) -> Quadratic:
+        """The polynomials in these couplings, in this order, with the others fixed at 0 or as `at` gives them."""
+        kept = checks.coupling_names(couplings)
+        point_vector(self._couplings, dict.fromkeys(kept, 0.0))
+        if clash := [name for name in at or {} if name in kept]:
+            raise TGCError(f"{listing(clash)} cannot be both kept and fixed. Remove it from one of the two.")
+        if kept == self._couplings and not at:
+            return self
+        return self._substitute(kept, {name: {name: 1.0} for name in kept}, at)
+
+    def change_basis(self, basis: Mapping[str, Point]) -> Quadratic:
+        """The polynomials in new couplings: `basis[new]` is the point, in the old ones, where new = 1.
+
+        >>> Quadratic(["a"], [1, 2, 3]).change_basis({"half": {"a": 2.0}}).coefficients.tolist()
+        [1.0, 4.0, 12.0]
+        """
+        return self._substitute(checks.coupling_names(basis), basis, None)
+
+    def linearised(self) -> Quadratic:
+        """The same polynomials without their terms of degree two."""
+        is_linear = np.arange(self._coefficients.shape[-1]) <= len(self._couplings)
+        return self._adopt(self._couplings, self._coefficients * is_linear)
+
+    def _substitute(self, couplings: tuple[str, ...], basis: Mapping[str, Point], origin: Point | None) -> Quadratic:
+        transform = np.zeros((len(self._couplings) + 1, len(couplings) + 1))
+        transform[0, 0] = 1.0
+        for column, point in enumerate([origin, *(basis.get(name) for name in couplings)]):
+            transform[1:, column] = point_vector(self._couplings, point)
+        return self._adopt(couplings, self._coefficients @ substitution(transform))
+
+    def __add__(self, other: Quadratic | ArrayLike) -> Quadratic:
+        if not isinstance(other, Quadratic):
+            other = constant(other)
+        couplings = tuple(dict.fromkeys(self._couplings + other.couplings))
+        return self._adopt(couplings, align(self, couplings).coefficients + align(other, couplings).coefficients)
+
+    __radd__ = __add__
+
+    def __neg__(self) -> Quadratic:
+        return self * -1.0
+
+    def __sub__(self, other: Quadratic | ArrayLike) -> Quadratic:
+        return -(-self + other)
+
+    def __rsub__(self, other: ArrayLike) -> Quadratic:
+        return -self + other
+
+    def __mul__(self, factor: ArrayLike) -> Quadratic:
+        if isinstance(factor, Quadratic):
+            raise TGCError("The product of two Quadratics is not quadratic. Evaluate one of them with .at() first.")
+        return self._adopt(self._couplings, self._coefficients * finite_array("A factor", factor)[..., None])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: ArrayLike) -> Quadratic:
+        array = finite_array("A divisor", divisor)
+        if not array.all():
+            raise TGCError("A Quadratic cannot be divided by zero. Remove the entries where the divisor vanishes.")
+        return self._adopt(self._couplings, self._coefficients / array[..., None])
+
+    def __getitem__(self, index: Any) -> Quadratic:
+        leading = index if isinstance(index, tuple) else (index,)
+        return self._adopt(self._couplings, self._coefficients[(*leading, slice(None))])
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("A single polynomial has no length.")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        if self.shape:
+            return f"Quadratic(couplings={list(self._couplings)}, shape={self.shape})"
+        terms = zip(self._coefficients[1:], self.terms[1:], strict=True)
+        rest = "".join(f" {'-' if value < 0 else '+'} {abs(value):.4g} {term}" for value, term in terms if value)
+        return f"Quadratic({self._coefficients[0]:.6g}{rest})"
+
+    def _state(self) -> dict[str, Any]:
+        return {"couplings": self._couplings, "coefficients": self._coefficients}
+
+
+def constant(values: ArrayLike) -> Quadratic:
+    """Polynomials that depend on no coupling."""
+    return Quadratic((), finite_array("Values", values)[..., None])
+
+
+def align(quadratic: Quadratic, couplings: Sequence[str]) -> Quadratic:
+    """The polynomials in exactly these couplings: new ones have no effect, and those left out are 0."""
+    if tuple(couplings) == quadratic.couplings:
+        return quadratic
+    shared = {name: {name: 1.0} for name in couplings if name in quadratic.couplings}
+    return quadratic._substitute(tuple(couplings), shared, None)

@@ -1,0 +1,1 @@
+"""Global fits, intervals and toy studies."""

@@ -1,0 +1,1 @@
+"""Channels and couplings, turned into likelihoods."""

@@ -1,0 +1,1 @@
+"""Observables that do not know the process."""

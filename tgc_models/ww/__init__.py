@@ -1,0 +1,1 @@
+"""e+e- → WW → l ν q q̄: amplitudes, generator, detector and kinematic fit."""
