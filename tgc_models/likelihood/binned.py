@@ -1,0 +1,147 @@
+"""The binned likelihood of one channel."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..core.archive import Saveable
+from ..core.monomials import Array, monomial_gradients, monomials
+from .backend import NUMPY, PENALTY, TINY, Backend, transpose
+from .counting import bin_nll
+from .joint import Derivatives, TermData, chunks
+from .mixture import Mixture
+
+MC_ERROR_MODES = ("integrated", "profiled", "off")
+_STEP = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedTerm(Saveable):
+    """Its data are `(counts,)`. `templates` is (samples, bins, terms), in events.
+
+    `covariance` is Σ w wᵀ of the nominal samples in each bin, (bins, terms, terms). Nuisances, and the scaling of a
+    shape-only fit to the observed total, leave the relative error of a bin as it is.
+    """
+
+    templates: Array
+    covariance: Array | None
+    mixture: Mixture
+    mc_errors: str
+    extended: bool
+
+    @cached_property
+    def flat_templates(self) -> Array:
+        """(samples × terms, bins)."""
+        return transpose(self.templates).reshape(-1, self.templates.shape[1])
+
+    @cached_property
+    def nominal(self) -> Array:
+        """(bins, terms), with every nuisance at zero."""
+        return np.tensordot(self.mixture.nominal, self.templates, 1)
+
+    def expected(self, params: Any, xp: Backend = NUMPY) -> Any:
+        """(rows, bins)."""
+        return xp.matmul(self.mixture.basis(params, xp), self.flat_templates)
+
+    def _variance_parts(self, couplings: Any, xp: Backend) -> tuple[Any, Any, Any]:
+        """The nominal mean, the covariance applied to the terms, and the relative variance."""
+        assert self.covariance is not None
+        terms = monomials(couplings, xp)
+        n_bins, n_terms = self.nominal.shape
+        applied = xp.reshape(xp.matmul(terms, self.covariance.reshape(-1, n_terms).T), (-1, n_bins, n_terms))
+        mean = xp.matmul(terms, self.nominal.T)
+        mean = xp.where(mean > TINY, mean, 1.0)
+        return mean, applied, xp.matmul(applied, terms[:, :, None])[:, :, 0] / mean**2
+
+    def relative_variance(self, params: Any, xp: Backend = NUMPY) -> Any:
+        if self.mc_errors == "off":
+            return 0.0
+        return self._variance_parts(params[:, : self.mixture.n_couplings], xp)[2]
+
+    def scale(self, expected: Any, counts: Any, xp: Backend = NUMPY) -> Any:
+        """What brings the expectation to the observed total in a shape-only fit."""
+        if self.extended:
+            return 1.0
+        total = xp.maximum(xp.abs(xp.sum(expected, axis=-1, keepdims=True)), TINY)
+        return xp.sum(counts, axis=-1, keepdims=True) / total
+
+    def nll(self, params: Any, data: tuple[Any, ...], xp: Backend = NUMPY) -> Any:
+        (counts,) = data
+        expected = self.expected(params, xp)
+        mean = expected * self.scale(expected, counts, xp)
+        return xp.sum(bin_nll(counts, mean, self.relative_variance(params, xp), self.mc_errors, xp), axis=-1)
+
+    def mean_and_jacobian(self, params: Array, counts: Array) -> tuple[Array, Array, Any]:
+        """The means (rows, bins), their derivatives (rows, parameters, bins), and the shape-only scale."""
+        expected = self.expected(params)
+        slopes = self.mixture.basis_jacobian(params)
+        jacobian = (slopes.reshape(-1, slopes.shape[-1]) @ self.flat_templates).reshape(*params.shape, -1)
+        scale = self.scale(expected, counts)
+        if not self.extended:
+            shares = expected / np.maximum(expected.sum(axis=1, keepdims=True), TINY)
+            jacobian = (jacobian - jacobian.sum(axis=2, keepdims=True) * shares[:, None, :]) * scale[:, None]
+        return expected * scale, jacobian, scale
+
+    def derivatives(self, params: Array, data: TermData) -> Derivatives:
+        # Each bin's own slopes are differences of `bin_nll`, so no treatment of MC errors is written twice.
+        (counts,) = data
+        k = self.mixture.n_couplings
+        mean, jacobian, scale = self.mean_and_jacobian(params, counts)
+        allowed, positive = mean > TINY, np.maximum(mean, 2 * TINY)
+        nominal, applied, relative = (0, 0, 0.0) if self.mc_errors == "off" else self._variance_parts(params[:, :k], NUMPY)
+        above, below = (bin_nll(counts, positive * (1 + h), relative, self.mc_errors) for h in (_STEP, -_STEP))
+        empty = (counts == 0) & (mean >= -TINY)
+        by_mean = np.where(allowed, (above - below) / (2 * _STEP * positive), np.where(empty, 1.0, -PENALTY))
+        gradient = (jacobian @ by_mean[:, :, None])[:, :, 0]
+        if self.mc_errors != "off":
+            step = _STEP * relative + TINY
+            wider = bin_nll(counts, positive * (1 + _STEP), relative + step, self.mc_errors)
+            by_variance = np.where(allowed, (wider - above) / step, 0.0)
+            pull = ((by_variance / nominal**2)[:, None, :] @ applied)[:, 0] - (by_variance * relative / nominal) @ self.nominal
+            gradient[:, :k] += 2 * (monomial_gradients(params[:, :k]) @ pull[:, :, None])[:, :, 0]
+        stiffness = np.where(allowed, counts / positive**2 / (1 + relative * counts), 0.0)
+        hessian = (jacobian * stiffness[:, None, :]) @ transpose(jacobian)
+        return gradient, hessian + self.mixture.basis_curvature(params, (by_mean * scale) @ self.flat_templates.T)
+
+    @property
+    def has_exact_table(self) -> bool:
+        return self.extended or self.mc_errors == "off"
+
+    def table(self, grid: Array, data: TermData, exact: bool) -> Array:
+        (counts,) = data
+        pieces = chunks(len(grid), self.nominal.size)
+        expected = self.expected(grid)
+        if exact and self.mc_errors != "off":
+            relative = np.concatenate([self.relative_variance(grid[piece]) for piece in pieces])
+            return self._table_by_count(expected, relative, counts)
+        # Without MC errors −log L is linear in the counts, up to a constant for each data set.
+        shares = expected * self.scale(expected, np.ones((1, 1)))
+        if_empty = bin_nll(np.zeros(1), shares, 0.0, "off")
+        per_event = bin_nll(np.ones(1), shares, 0.0, "off") - if_empty
+        table = counts @ per_event.T + if_empty.sum(axis=1)
+        if exact:
+            anchor = np.argmin(table, axis=1)
+            table += (self.nll(grid[anchor], data) - table[np.arange(len(table)), anchor])[:, None]
+        return table
+
+    def _table_by_count(self, expected: Array, relative: Array, counts: Array) -> Array:
+        """Evaluate each (bin, count) that occurs once, however many data sets share it, and add up by rows."""
+        n_bins = counts.shape[1]
+        occupied = sparse.csr_array(counts)
+        values, value_index = np.unique(occupied.data, return_inverse=True)
+        pairs, pair_index = np.unique(value_index * n_bins + occupied.indices, return_inverse=True)
+        if_empty = bin_nll(np.zeros(1), expected, relative, self.mc_errors).T
+        excess = np.empty((len(pairs), len(expected)))
+        for piece in chunks(len(pairs), 64 * len(expected)):
+            which, bins = np.divmod(pairs[piece], n_bins)
+            full = bin_nll(values[which, None], expected.T[bins], relative.T[bins], self.mc_errors)
+            excess[piece] = full - if_empty[bins]
+        picks = sparse.csr_array((np.ones(occupied.nnz), pair_index, occupied.indptr), shape=(len(counts), len(pairs)))
+        return picks @ excess + if_empty.sum(axis=0)
+
+    def cost(self, data: TermData) -> int:
+        n_params = self.mixture.n_couplings + len(self.mixture.log_rates)
+        return self.nominal.size + n_params * sum(self.flat_templates.shape) + 16 * len(self.nominal)

@@ -1,0 +1,185 @@
+"""Bins in the space of a few variables: the user's own edges, or a tree of cuts grown on the simulation."""
+
+from __future__ import annotations
+
+import heapq
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..core.archive import Saveable
+from ..core.monomials import Array
+from .joint import chunks
+
+_EVENTS_FOR_GROWTH = 300_000
+# Candidate cuts: even in the bulk and ever finer in the tails, where information gathers.
+_QUANTILES = np.unique(np.r_[np.linspace(0.02, 0.98, 97), 0.02 * 0.7 ** np.arange(16), 1 - 0.02 * 0.7 ** np.arange(16)])
+
+
+@dataclass(frozen=True, eq=False)
+class Grid(Saveable):
+    """Rectangular bins, numbered in C order. The outer bins take whatever lies beyond the edges."""
+
+    edges: tuple[Array, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(edges) - 1 for edges in self.edges)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    def index(self, values: Array) -> Array:
+        places = [np.searchsorted(edges[1:-1], values[:, axis], "right") for axis, edges in enumerate(self.edges)]
+        return np.asarray(np.ravel_multi_index(places, self.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Tree(Saveable):
+    """Nested cuts on `values @ rotation`. Node 0 is the root; a leaf has no `children` (−1) and a bin number."""
+
+    rotation: Array
+    axes: Array
+    cuts: Array
+    children: Array
+    bins: Array
+
+    @property
+    def size(self) -> int:
+        return int(self.bins.max()) + 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size,)
+
+    def index(self, values: Array) -> Array:
+        rotated = values @ self.rotation
+        nodes = np.zeros(len(values), dtype=np.intp)
+        moving = np.flatnonzero(self.children[nodes, 0] >= 0)
+        while moving.size:
+            here = nodes[moving]
+            nodes[moving] = self.children[here, (rotated[moving, self.axes[here]] >= self.cuts[here]).astype(np.intp)]
+            moving = moving[self.children[nodes[moving], 0] >= 0]
+        return self.bins[nodes]
+
+    def without(self, doomed: int) -> Tree:
+        """The tree less the cut that sets one bin apart: its events go to the neighbouring bins."""
+        parent, side = np.argwhere(self.children == np.flatnonzero(self.bins == doomed)[0])[0]
+        sibling = self.children[parent, 1 - side]
+        axes, cuts, children = self.axes.copy(), self.cuts.copy(), self.children.copy()
+        axes[parent], cuts[parent], children[parent] = axes[sibling], cuts[sibling], children[sibling]
+        children[sibling] = -1
+        return _numbered(self.rotation, axes, cuts, children)
+
+
+def _numbered(rotation: Array, axes: Array, cuts: Array, children: Array) -> Tree:
+    bins, stack, count = np.full(len(axes), -1), [0], 0
+    while stack:
+        node = stack.pop()
+        if children[node, 0] < 0:
+            bins[node], count = count, count + 1
+        else:
+            stack += [children[node, 1], children[node, 0]]
+    return Tree(rotation, axes, cuts, children, bins)
+
+
+def bin_sums(index: Array, size: int, values: Array) -> Array:
+    """The sum of the rows of `values` in each bin."""
+    members = sparse.csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)), shape=(size, len(index)))
+    return members @ values
+
+
+def bin_covariances(index: Array, size: int, weights: Array) -> Array:
+    """Σ w wᵀ in each bin, from which the variance at any couplings follows."""
+    covariances = np.zeros((size, weights.shape[1], weights.shape[1]))
+    order = np.argsort(index.astype(np.min_scalar_type(size)), kind="stable")
+    for place, rows in enumerate(np.split(order, np.cumsum(np.bincount(index, minlength=size))[:-1])):
+        covariances[place] = weights[rows].T @ weights[rows]
+    return covariances
+
+
+def _effective_counts(sums: Array, squares: Array) -> Array:
+    """The smallest (Σw)²/Σw² along the last axis; a negative sum counts as none, and no weight at all as plenty."""
+    counts = np.maximum(sums, 0.0) ** 2 / np.where(squares > 0, squares, 1.0)
+    return np.where((squares > 0) | (squares.max(axis=-1, keepdims=True) <= 0), counts, np.inf).min(axis=-1)
+
+
+def smallest_effective_counts(sums: Array, covariances: Array, probes: Array) -> Array:
+    """Each bin's smallest effective count over the probes, given as (probes, terms)."""
+    pieces = chunks(len(sums), probes.size)
+    squares = np.concatenate([((probes @ covariances[piece]) * probes).sum(axis=2) for piece in pieces])
+    return _effective_counts(sums @ probes.T, squares)
+
+
+def grow_tree(
+    values: Array, rotation: Array, targets: Array, weights: Array, *, probes: Array, most: int, floor: float
+) -> Tree:
+    """At most `most` bins that keep as much as they can of the variance of `targets`.
+
+    Every bin holds at least `floor` effective events at each of the `probes`, (probes, terms), unless the whole
+    sample does not.
+    """
+    stride = slice(None, None, -(-len(values) // _EVENTS_FOR_GROWTH))
+    tree = _grow(values[stride] @ rotation, rotation, targets[stride], weights[stride], probes[:25], most, floor)
+    while tree.size > 1:
+        index = tree.index(values)
+        sums, covariances = bin_sums(index, tree.size, weights), bin_covariances(index, tree.size, weights)
+        counts = smallest_effective_counts(sums, covariances, probes)
+        if counts.min() >= floor:
+            break
+        # From the last bin down, and never two neighbours, so that the numbers still to come stay valid.
+        last = tree.size + 1
+        for doomed in np.flatnonzero(counts < floor)[::-1]:
+            if doomed < last - 1 and tree.size > 1:
+                tree, last = tree.without(doomed), doomed
+    return tree
+
+
+def _grow(values: Array, rotation: Array, targets: Array, weights: Array, probes: Array, most: int, floor: float) -> Tree:
+    # Cuts are rounded so that they fall on no event, whose bin would then hang on its last digit.
+    candidates = [np.unique(_round(np.quantile(column, _QUANTILES))) for column in values.T]
+    levels = [np.searchsorted(cuts, column, "right") for cuts, column in zip(candidates, values.T, strict=True)]
+    size = np.abs(weights[:, :1])
+    probed = weights @ probes.T
+    summands = np.hstack([probed, probed**2, size, size * targets])
+    n = len(probes)
+
+    def best_split(rows: Array) -> tuple[float, int, int]:
+        best, block = (0.0, -1, -1), summands[rows]
+        for axis, cuts in enumerate(candidates):
+            histogram = bin_sums(levels[axis][rows], len(cuts) + 1, block)
+            sides = np.stack([np.cumsum(histogram, axis=0)[:-1], np.cumsum(histogram[::-1], axis=0)[-2::-1]])
+            allowed = (_effective_counts(sides[..., :n], sides[..., n : 2 * n]) >= floor).all(axis=0)
+            masses = np.maximum(sides[..., 2 * n], 1e-300)
+            means = sides[..., 2 * n + 1 :] / masses[..., None]
+            gains = np.where(allowed, ((means[0] - means[1]) ** 2).sum(axis=1) * masses[0] * masses[1] / masses.sum(axis=0), 0)
+            best = max(best, (gains.max(), axis, gains.argmax()))
+        return best
+
+    axes, cuts, children = [0], [0.0], [[-1, -1]]
+    queue: list[tuple[float, int, int, int, Array]] = []
+
+    def offer(node: int, rows: Array) -> None:
+        gain, axis, level = best_split(rows)
+        if gain > 1e-12 * size.sum():
+            heapq.heappush(queue, (-gain, node, axis, level, rows))
+
+    offer(0, np.arange(len(values)))
+    while queue and len(axes) < 2 * most - 1:
+        _, node, axis, level, rows = heapq.heappop(queue)
+        axes[node], cuts[node], children[node] = axis, candidates[axis][level], [len(axes), len(axes) + 1]
+        above = levels[axis][rows] > level
+        for side in (rows[~above], rows[above]):
+            axes.append(0)
+            cuts.append(0.0)
+            children.append([-1, -1])
+            offer(len(axes) - 1, side)
+    return _numbered(rotation, np.array(axes), np.array(cuts), np.array(children))
+
+
+def _round(cuts: Array) -> Array:
+    spacing = 1e-4 * (np.subtract(*np.quantile(cuts, [0.75, 0.25])) or np.ptp(cuts) or 1.0)
+    unit = 2.0 ** np.floor(np.log2(spacing))
+    return (np.floor(cuts / unit) - 1 / 3) * unit

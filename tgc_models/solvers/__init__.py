@@ -1,0 +1,1 @@
+"""Minimise the likelihoods of many data sets at once, in NumPy."""
