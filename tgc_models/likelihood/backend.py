@@ -23,7 +23,9 @@ class Backend:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._module, name)
 
-    def compute_where(self, condition: Any, function: Callable[..., Any], arguments: tuple[Any, ...], other: Any) -> Any:
+    def compute_where(
+        self, condition: Any, function: Callable[..., Any], arguments: tuple[Any, ...], other: Any
+    ) -> Any:
         """`function(*arguments)` where the condition holds and `other` elsewhere. The function must be valid at 1."""
         if self._module is not np:
             return self.where(condition, function(*(self.where(condition, a, 1.0) for a in arguments)), other)

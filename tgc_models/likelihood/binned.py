@@ -91,7 +91,9 @@ class BinnedTerm(Saveable):
         k = self.mixture.n_couplings
         mean, jacobian, scale = self.mean_and_jacobian(params, counts)
         allowed, positive = mean > TINY, np.maximum(mean, 2 * TINY)
-        nominal, applied, relative = (0, 0, 0.0) if self.mc_errors == "off" else self._variance_parts(params[:, :k], NUMPY)
+        nominal, applied, relative = (
+            (0, 0, 0.0) if self.mc_errors == "off" else self._variance_parts(params[:, :k], NUMPY)
+        )
         above, below = (bin_nll(counts, positive * (1 + h), relative, self.mc_errors) for h in (_STEP, -_STEP))
         empty = (counts == 0) & (mean >= -TINY)
         by_mean = np.where(allowed, (above - below) / (2 * _STEP * positive), np.where(empty, 1.0, -PENALTY))
@@ -100,7 +102,9 @@ class BinnedTerm(Saveable):
             step = _STEP * relative + TINY
             wider = bin_nll(counts, positive * (1 + _STEP), relative + step, self.mc_errors)
             by_variance = np.where(allowed, (wider - above) / step, 0.0)
-            pull = ((by_variance / nominal**2)[:, None, :] @ applied)[:, 0] - (by_variance * relative / nominal) @ self.nominal
+            pull = ((by_variance / nominal**2)[:, None, :] @ applied)[:, 0] - (
+                by_variance * relative / nominal
+            ) @ self.nominal
             gradient[:, :k] += 2 * (monomial_gradients(params[:, :k]) @ pull[:, :, None])[:, :, 0]
         stiffness = np.where(allowed, counts / positive**2 / (1 + relative * counts), 0.0)
         hessian = (jacobian * stiffness[:, None, :]) @ transpose(jacobian)

@@ -137,7 +137,9 @@ def grow_tree(
     return tree
 
 
-def _grow(values: Array, rotation: Array, targets: Array, weights: Array, probes: Array, most: int, floor: float) -> Tree:
+def _grow(
+    values: Array, rotation: Array, targets: Array, weights: Array, probes: Array, most: int, floor: float
+) -> Tree:
     # Cuts are rounded so that they fall on no event, whose bin would then hang on its last digit.
     candidates = [np.unique(_round(np.quantile(column, _QUANTILES))) for column in values.T]
     levels = [np.searchsorted(cuts, column, "right") for cuts, column in zip(candidates, values.T, strict=True)]
@@ -154,7 +156,9 @@ def _grow(values: Array, rotation: Array, targets: Array, weights: Array, probes
             allowed = (_effective_counts(sides[..., :n], sides[..., n : 2 * n]) >= floor).all(axis=0)
             masses = np.maximum(sides[..., 2 * n], 1e-300)
             means = sides[..., 2 * n + 1 :] / masses[..., None]
-            gains = np.where(allowed, ((means[0] - means[1]) ** 2).sum(axis=1) * masses[0] * masses[1] / masses.sum(axis=0), 0)
+            gains = np.where(
+                allowed, ((means[0] - means[1]) ** 2).sum(axis=1) * masses[0] * masses[1] / masses.sum(axis=0), 0
+            )
             best = max(best, (gains.max(), axis, gains.argmax()))
         return best
 

@@ -89,8 +89,13 @@ class Calibration:
         (index,) = self.domain.free_couplings
         total = np.zeros((len(data), len(self.grid)))
         for channel, (events, weights, shift) in enumerate(data.terms):
-            values = [sample.curves(self.grid) @ monomials(self.grid)[:, :, None] for sample in self.interpolated[channel]]
-            count, curve = self.mixtures[channel].factors(self.nuisances(data)) @ np.stack(values)[..., 0].transpose(2, 0, 1)[[0, 1 + index]]
+            values = [
+                sample.curves(self.grid) @ monomials(self.grid)[:, :, None] for sample in self.interpolated[channel]
+            ]
+            count, curve = (
+                self.mixtures[channel].factors(self.nuisances(data))
+                @ np.stack(values)[..., 0].transpose(2, 0, 1)[[0, 1 + index]]
+            )
             scale = 1.0 if self.extended else weights.sum(axis=1, keepdims=True) / np.maximum(count, TINY)
             total += data_sums_on_grid(events, weights, self.grid, index) + shift[:, [index]] - curve * scale
         return total
@@ -137,7 +142,9 @@ class Calibration:
         # The expected count times ⟨ω⟩ + Cov(ω, ω)·(λ − λ⁰); a sample without couplings has no slope.
         moments = sample.spread(points, power=1)
         moments = moments / np.where(moments[:, :1, :1] != 0, moments[:, :1, :1], 1.0)
-        slopes = (moments - moments[:, :, :1] * moments[:, :1, :])[:, :, 1:] * curves[:, :1, 1:].any(axis=2, keepdims=True)
+        slopes = (moments - moments[:, :, :1] * moments[:, :1, :])[:, :, 1:] * curves[:, :1, 1:].any(
+            axis=2, keepdims=True
+        )
         tangents = np.zeros(curves.shape)
         tangents[:, :, 0] = moments[:, :, 0] - (slopes @ points[:, :, None])[:, :, 0]
         tangents[:, :, 1 : 1 + points.shape[1]] = slopes
@@ -164,9 +171,16 @@ class Calibration:
                 spread = spread + self.curve_variance(channel, points, at, samples) * scale[:, None, None] ** 2
             # With the count held fixed, only ω less its mean fluctuates.
             centre = sums / np.maximum(count, TINY)[:, None] * (not self.extended)
-            centring = np.concatenate([-centre[:, :, None], np.broadcast_to(np.eye(sums.shape[1]), (*sums.shape, sums.shape[1]))], axis=2)
+            centring = np.concatenate(
+                [-centre[:, :, None], np.broadcast_to(np.eye(sums.shape[1]), (*sums.shape, sums.shape[1]))], axis=2
+            )
             covariance = covariance + centring @ spread @ transpose(centring)
         free = self.domain.free_couplings
-        term_data = (np.asarray(observed)[:, free], whitening(np.asarray(covariance)[:, free][:, :, free]), np.column_stack(counts), *arrays)
+        term_data = (
+            np.asarray(observed)[:, free],
+            whitening(np.asarray(covariance)[:, free][:, :, free]),
+            np.column_stack(counts),
+            *arrays,
+        )
         term = GaussianTerm(self.mixtures, self.extended, 1e-4 * self.domain.units)
         return Likelihood((term,), self.domain), Data((term_data,), data.constraints)

@@ -51,7 +51,9 @@ def errors_of(solution: Solution, precision: float = 1e-3) -> tuple[Array, Array
     k = solution.likelihood.domain.n_couplings
     covariance, flat = invert(hessians(solution.likelihood, solution.data, solution.params))
     symmetric = np.where(flat, np.inf, np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2))))[:, :k]
-    return symmetric, profile_errors(solution.likelihood, solution.data, solution.params, solution.nll, covariance, precision)
+    return symmetric, profile_errors(
+        solution.likelihood, solution.data, solution.params, solution.nll, covariance, precision
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -131,7 +131,9 @@ class CalibrationEstimator(Estimator):
         """Roots near the minima of the unbinned likelihood; for a data set without any, its closest approaches."""
         k = self.domain.n_couplings
         blind = self.likelihood.fixing(dict(enumerate(self.domain.origin[k:], start=k)))
-        found, rows = find_minima(blind, Data(tuple(term[:2] for term in data.terms), data.constraints), thorough=thorough)
+        found, rows = find_minima(
+            blind, Data(tuple(term[:2] for term in data.terms), data.constraints), thorough=thorough
+        )
         points, rows = _without_repeats(found.params[:, :k], rows, self.domain)
         points, misfit, stable = self._polish(data, points, rows)
         solved = (misfit < _SOLVED / 100) & stable
@@ -169,7 +171,9 @@ class CalibrationEstimator(Estimator):
             stable[accepted] = (np.linalg.eigvals(whitened).real < 1e-6).all(axis=1)
             full = -(np.swapaxes(metric[accepted], 1, 2) @ np.linalg.pinv(whitened, 1e-9) @ residuals[better])[:, :, 0]
             steps[active] /= 3
-            steps[np.ix_(accepted, free)] = full / np.maximum(np.abs(2 * full / domain.scales[free]).max(axis=1, keepdims=True), 1)
+            steps[np.ix_(accepted, free)] = full / np.maximum(
+                np.abs(2 * full / domain.scales[free]).max(axis=1, keepdims=True), 1
+            )
             moving = (np.abs(steps[active]) > 1e-4 * domain.scales).any(axis=1)
             active = active[(misfit[active] > _SOLVED**2) & (better | moving)]
             if not active.size:

@@ -20,7 +20,13 @@ class Descent:
 
 
 def descend(
-    likelihood: Likelihood, data: Data, starts: Array, rows: Array, *, held: Array | None = None, tolerance: float = 1e-9
+    likelihood: Likelihood,
+    data: Data,
+    starts: Array,
+    rows: Array,
+    *,
+    held: Array | None = None,
+    tolerance: float = 1e-9,
 ) -> Descent:
     """The local minimum from each start, for data set `rows[i]`. Parameters in `held` keep their starting values.
 
@@ -62,7 +68,9 @@ def _newton_step(gradient: Array, hessian: Array, free: Array, reach: Array) -> 
     """A step downhill of at most `reach`, and the gain it expects. Saddles are left along their steepest fall."""
     size = np.sqrt(np.maximum(np.abs(np.diagonal(hessian, axis1=1, axis2=2)), 1e-6 / reach**2))
     scale = free / size
-    curvatures, axes = np.linalg.eigh(hessian * scale[:, :, None] * scale[:, None, :] + np.eye(free.shape[1]) * ~free[:, None])
+    curvatures, axes = np.linalg.eigh(
+        hessian * scale[:, :, None] * scale[:, None, :] + np.eye(free.shape[1]) * ~free[:, None]
+    )
     slopes = (transpose(axes) @ (gradient * scale)[:, :, None])[:, :, 0]
     along = -slopes / np.maximum(np.abs(curvatures), 1e-9)
     falling = curvatures < -1e-6

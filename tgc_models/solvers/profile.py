@@ -55,7 +55,9 @@ class Profile:
         starts[:, :, self._held] = values[:, None, :]
         flat = starts.reshape(-1, starts.shape[2])
         found = descend(likelihood, self._solution.data, flat, np.zeros(len(flat), dtype=int), held=self._held)
-        best = best_of_each(found.nll, found.params, np.repeat(np.arange(len(values)), starts.shape[1]), likelihood.domain)
+        best = best_of_each(
+            found.nll, found.params, np.repeat(np.arange(len(values)), starts.shape[1]), likelihood.domain
+        )
         return found.params[best], 2 * (found.nll[best] - self._solution.nll[0])
 
     def _search(self, values: Array) -> tuple[Array, Array]:

@@ -63,7 +63,9 @@ def _basins(likelihood: Likelihood, data: Data, most: int) -> tuple[Array, Array
     return np.concatenate(points), np.concatenate(rows)
 
 
-def find_minima(likelihood: Likelihood, data: Data, *, thorough: bool, hints: Array | None = None) -> tuple[Descent, Array]:
+def find_minima(
+    likelihood: Likelihood, data: Data, *, thorough: bool, hints: Array | None = None
+) -> tuple[Descent, Array]:
     """Local minima from many starts, and the data set of each. The same minimum may come several times.
 
     `hints` is one more start for each data set.

@@ -51,7 +51,9 @@ def fit_table(table: Array, domain: Domain, index: int) -> TableFit:
 
     def coupling(position: Array) -> Array:
         values = domain.scales[index] * np.sinh(low + spacing * position)
-        return np.where(position < 1e-6, domain.lower[index], np.where(position > last - 1e-6, domain.upper[index], values))
+        return np.where(
+            position < 1e-6, domain.lower[index], np.where(position > last - 1e-6, domain.upper[index], values)
+        )
 
     rising = np.ones((len(table), last + 2), dtype=bool)
     rising[:, 0] = False
@@ -69,7 +71,9 @@ def fit_table(table: Array, domain: Domain, index: int) -> TableFit:
     curvature = _evaluate(polynomial.polyder(slopes[:, best]), offsets[best])
     stretch = spacing * np.hypot(domain.scales[index], values)
     errors = np.where(curvature > 0, stretch / np.sqrt(np.maximum(curvature, 1e-300)), np.inf)
-    reliable = (rough[best] < _LARGEST_LAST_COEFFICIENT * np.minimum(np.sqrt(np.abs(curvature)), 10.0)) & (curvature > 0)
+    reliable = (rough[best] < _LARGEST_LAST_COEFFICIENT * np.minimum(np.sqrt(np.abs(curvature)), 10.0)) & (
+        curvature > 0
+    )
     rivals = (rough > _LARGEST_LAST_COEFFICIENT) & (table[rows, columns] - 100 * rough < nll[rows] + 1)
     rivals[best] = False
     reliable[rows[rivals]] = False
@@ -77,7 +81,9 @@ def fit_table(table: Array, domain: Domain, index: int) -> TableFit:
     outside, every, each = table > (nll + 0.5)[:, None], np.arange(last + 1), np.arange(len(table))
     asymmetric = np.empty((len(table), 2))
     for side, direction in enumerate((-1, 1)):
-        beyond = (outside & (every < position[:, None]))[:, ::-1] if direction < 0 else outside & (every > position[:, None])
+        beyond = (
+            (outside & (every < position[:, None]))[:, ::-1] if direction < 0 else outside & (every > position[:, None])
+        )
         first = beyond.argmax(axis=1)
         is_open = ~beyond[each, first]
         outer = first if direction > 0 else last - first
