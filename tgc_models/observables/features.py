@@ -1,0 +1,114 @@
+"""From columns of an event table to the inputs of a network."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import TGCError, listing, unknown
+from ..core.monomials import Array
+from .folds import centre_and_width
+from .kinematics import derived_columns
+
+_MOST_LABELS = 32
+_LINEAR_RANGE = 3.0
+
+
+def compress(values: Array) -> Array:
+    """The identity for values of order one, and logarithmic in the tails."""
+    return _LINEAR_RANGE * np.arcsinh(values / _LINEAR_RANGE)
+
+
+def _column(events: pd.DataFrame, name: str) -> pd.Series:
+    if not isinstance(events, pd.DataFrame):
+        raise TGCError(f"Events must be a DataFrame, such as simulation.events, not {type(events).__name__}.")
+    if name not in events.columns:
+        raise unknown("feature", name, events.columns)
+    if isinstance(column := events[name], pd.DataFrame):
+        raise TGCError(f"The events have {column.shape[1]} columns named {name!r}. Rename or drop all but one.")
+    return column
+
+
+def _numbers(column: pd.Series) -> Array:
+    try:
+        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise TGCError(f"Feature {column.name!r} must hold one number per event: {error}") from error
+    if (bad := np.flatnonzero(~(np.abs(values) < np.finfo(np.float32).max))).size:
+        raise TGCError(
+            f"Feature {column.name!r} is missing or infinite in {bad.size} events, first in row {bad[0]}. "
+            "Fill in a fixed number, or remove these events, in data and simulation alike."
+        )
+    return values
+
+
+def _codes(column: pd.Series, labels: Sequence[str]) -> Array:
+    codes = pd.Index(labels).get_indexer(column.astype(str))
+    if (codes < 0).any():
+        raise TGCError(
+            f"Feature {column.name!r} is {column.iloc[codes.argmin()]!r} in row {codes.argmin()}, but training saw "
+            f"only {listing(labels)}. Remove such events, or train on a simulation that has them."
+        )
+    return codes.astype(np.float64)
+
+
+def _labels(columns: Sequence[pd.Series]) -> tuple[str, ...]:
+    """The values of a text feature; nothing for a numeric one."""
+    if not all(pd.api.types.infer_dtype(column.astype(object)) == "string" for column in columns):
+        return ()
+    labels = sorted({label for column in columns for label in column.dropna().unique()})
+    if len(labels) > _MOST_LABELS:
+        raise TGCError(
+            f"Feature {columns[0].name!r} is text with {len(labels)} different values, more than the limit of "
+            f"{_MOST_LABELS}. Convert it to numbers, or leave it out."
+        )
+    return tuple(labels)
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The columns that are read, with the labels of those that are text."""
+
+    names: tuple[str, ...]
+    labels: tuple[tuple[str, ...], ...]
+
+    @classmethod
+    def of(cls, tables: Sequence[pd.DataFrame], names: tuple[str, ...]) -> Features:
+        if not names:
+            raise TGCError("features is empty. Name the measured columns to learn from.")
+        columns = ([_column(table, name) for table in tables] for name in names)
+        return cls(names, tuple(() if pd.api.types.is_numeric_dtype(c[0]) else _labels(c) for c in columns))
+
+    def read(self, events: pd.DataFrame) -> Array:
+        """One checked column of numbers per feature."""
+        columns = zip((_column(events, name) for name in self.names), self.labels, strict=True)
+        return np.column_stack([_codes(column, labels) if labels else _numbers(column) for column, labels in columns])
+
+    def expand(self, values: Array) -> Array:
+        """The numeric features, those derived from them, and an indicator for each label."""
+        columns = list(zip(self.names, self.labels, values.T, strict=True))
+        numeric = {name: column for name, labels, column in columns if not labels}
+        indicators = [1.0 * (column == code) for _, labels, column in columns for code in range(len(labels))]
+        return np.column_stack([*numeric.values(), *derived_columns(numeric), *indicators])
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Brings each input to order one, and keeps it within the range seen in training."""
+
+    centre: Array
+    width: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, values: Array) -> Scaling:
+        centre, width = centre_and_width(values)
+        # A quantity that is constant but for rounding, such as a constrained mass, must not be magnified into noise.
+        return cls(centre, np.maximum(width, 1e-5 * np.abs(centre)), values.min(axis=0), values.max(axis=0))
+
+    def __call__(self, values: Array) -> Array:
+        return compress((np.clip(values, self.low, self.high) - self.centre) / self.width)

@@ -1,0 +1,148 @@
+"""One trained network, with the units of its couplings and the final adjustment of its predictions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.monomials import Array
+from .features import compress
+from .loss import Targets
+from .network import Inputs, forward, initial_layers
+from .positive import coupling_units, matrix_power, outer, positive_coefficients, reciprocal, split_terms, spread_of
+from .training import Examples, train
+
+_CHUNK_VALUES = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Predicts polynomials from scaled features and, optionally, the polynomials of a starting observable.
+
+    The guess is `mean_linear + trust·(the start's linear terms)` with the start's spread, or else `mean_root`.
+    The network's linear terms are then multiplied by `slope` and moved by `shift`; `stretch` multiplies its root.
+    """
+
+    linear_unit: Array
+    root_unit: Array
+    start_unit: Array
+    trust: Array
+    mean_linear: Array
+    mean_root: Array
+    layers: list[Array]
+    slope: Array
+    shift: Array
+    stretch: Array
+
+    @property
+    def _half_ratio(self) -> Array:
+        return self.linear_unit * reciprocal(self.root_unit) / 2
+
+    def _inputs(self, features: Array, start: Array | None) -> Inputs:
+        count = len(self.root_unit)
+        if start is None:
+            shape = (len(features), count)
+            return Inputs(
+                features, np.broadcast_to(self.mean_linear, shape), np.broadcast_to(self.mean_root, (*shape, count))
+            )
+        _, linear, quadratic = split_terms(start, count)
+        linear_scale, root_scale = reciprocal(self.start_unit)
+        root = matrix_power(spread_of(linear, quadratic) * outer(root_scale), 0.5)
+        linear = linear * linear_scale
+        features = np.column_stack([features, compress(linear), compress(np.diagonal(root, axis1=1, axis2=2))])
+        # A root of zero is a stationary point of the loss, from which training could not move.
+        return Inputs(features, self.mean_linear + self.trust * linear, 0.7 * root + 0.3 * self.mean_root)
+
+    def _chunks(self, size: int) -> list[slice]:
+        step = max(1, _CHUNK_VALUES // max(layer.shape[-1] for layer in self.layers))
+        return [slice(first, first + step) for first in range(0, max(size, 1), step)]
+
+    def _unadjusted(self, inputs: Inputs) -> tuple[Array, Array]:
+        chunks = (Inputs(*(array[rows] for array in inputs)) for rows in self._chunks(len(inputs.features)))
+        linear, root = zip(*(forward(self.layers, chunk) for chunk in chunks), strict=True)
+        return np.concatenate(linear), np.concatenate(root)
+
+    def predict(self, features: Array, start: Array | None) -> Array:
+        """The coefficients of each event's polynomial."""
+        linear, root = self._unadjusted(self._inputs(features, start))
+        linear = (self.slope * linear + self.shift) * self.linear_unit
+        return positive_coefficients(linear, self.root_unit[:, None] * (self.stretch @ root))
+
+    def _targets(self, weights: Array) -> Targets:
+        constant, linear, quadratic = split_terms(weights / weights[:, 0].mean(), len(self.root_unit))
+        return Targets(constant, linear * reciprocal(self.linear_unit), quadratic * outer(reciprocal(self.root_unit)))
+
+    def _mean_spread(self, targets: Targets, linear: Array) -> Array:
+        """What the mean spread must be, beside these linear terms, to reproduce the quadratic cross-section."""
+        half = linear * self._half_ratio
+        return targets.quadratic.mean(axis=0) - (half.T * targets.constant) @ half / len(half)
+
+    @classmethod
+    def fit(
+        cls,
+        features: Array,
+        start: Array | None,
+        weights: Array,
+        monitors: Array,
+        *,
+        n_couplings: int,
+        width: int,
+        rng: np.random.Generator,
+        report: Callable[[int], None],
+    ) -> Regression:
+        """Learn from these events alone; those marked by `monitors` decide when to stop."""
+        ones, zeros, identity = np.ones(n_couplings), np.zeros(n_couplings), np.eye(n_couplings)
+        start_unit = np.array([zeros, zeros] if start is None else coupling_units(start * weights[:, :1], n_couplings))
+        units = coupling_units(weights, n_couplings)
+        blank = cls(*units, start_unit, zeros, zeros, identity, [], ones, zeros, identity)
+        targets = blank._targets(weights)
+        guess = blank._with_guess(targets, start)
+        inputs = guess._inputs(features, start)
+        examples = Examples(Inputs(*map(_single, inputs)), Targets(*map(_single, targets)))
+        layers = initial_layers(inputs.features.shape[1], n_couplings, width, rng)
+        # Weights that are only linear in a coupling would otherwise count every good linear term as a bad square.
+        half_ratio = _single(guess._half_ratio * np.diagonal(targets.quadratic.any(axis=0)))
+        layers = train(layers, examples.take(~monitors), examples.take(monitors), half_ratio, rng, report)
+        return replace(guess, layers=layers)._adjusted(inputs, targets, monitors)
+
+    def _with_guess(self, targets: Targets, start: Array | None) -> Regression:
+        """The best constant prediction, plus the best multiple of the start's linear terms."""
+        count = len(self.root_unit)
+        linear = np.zeros_like(targets.linear) if start is None else start[:, 1 : count + 1]
+        linear = linear * reciprocal(self.start_unit[0])
+        trust = _slopes(linear, targets.constant, targets.linear)[0]
+        mean_linear = (targets.linear - trust * linear * targets.constant[:, None]).mean(axis=0)
+        spread = self._mean_spread(targets, mean_linear + trust * linear)
+        mean_root = matrix_power(spread, 0.5) + 0.03 * np.eye(count)
+        return replace(self, trust=trust, mean_linear=mean_linear, mean_root=mean_root)
+
+    def _adjusted(self, inputs: Inputs, targets: Targets, monitors: Array) -> Regression:
+        """Shrink linear terms that the monitors show to be noise, then make Σ w0·prediction equal Σ w."""
+        linear, root = self._unadjusted(inputs)
+        slope, error = _slopes(linear[monitors], targets.constant[monitors], targets.linear[monitors])
+        slope = np.clip(slope + error, 0.0, 1.0)
+        shift = (targets.linear - slope * linear * targets.constant[:, None]).mean(axis=0)
+        wanted = self._mean_spread(targets, slope * linear + shift)
+        present = np.einsum("n,nik,njk->ij", targets.constant, root, root, optimize=True) / len(root)
+        # Of all matrices that carry one spread to the other, this is the one closest to the identity.
+        half, inverse = matrix_power(present, 0.5), matrix_power(present, -0.5)
+        stretch = inverse @ matrix_power(half @ matrix_power(wanted, 1.0) @ half, 0.5) @ inverse
+        return replace(self, slope=slope, shift=shift, stretch=stretch)
+
+
+def _single(array: Array) -> Array:
+    return np.asarray(array, dtype=np.float32)
+
+
+def _slopes(predictions: Array, constant: Array, linear: Array) -> tuple[Array, Array]:
+    """For each coupling, the slope of the true ratio against the prediction, and its error."""
+    total = constant.sum()
+    centred = predictions - constant @ predictions / total
+    variance = constant @ centred**2
+    inverse = reciprocal(np.where(variance > 1e-12 * abs(total), variance, 0.0))
+    excess = linear - constant[:, None] * linear.sum(axis=0) / total
+    slope = (centred * excess).sum(axis=0) * inverse
+    residuals = centred * (excess - constant[:, None] * slope * centred)
+    return slope, np.linalg.norm(residuals, axis=0) * inverse
