@@ -1,8 +1,20 @@
 """e+e- → WW → l ν q q̄: amplitudes, generator, detector and kinematic fit."""
 
+from .backgrounds import background
+from .detector import Detector
 from .electroweak import Electroweak
 from .generator import generate
 from .matrix_element import MatrixElement
+from .reconstruction import kinematic_fit
 from .table import angles, true_events
 
-__all__ = ["Electroweak", "MatrixElement", "angles", "generate", "true_events"]
+__all__ = [
+    "Detector",
+    "Electroweak",
+    "MatrixElement",
+    "angles",
+    "background",
+    "generate",
+    "kinematic_fit",
+    "true_events",
+]

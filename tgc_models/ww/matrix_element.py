@@ -12,7 +12,7 @@ from ..core.quadratic import Quadratic
 from .amplitudes import Constants, new_scratch, squared_amplitudes
 from .compiled import in_blocks
 from .electroweak import BASES, COUPLINGS, STANDARD, Electroweak, check_electroweak, in_basis
-from .table import E, Events, check_balance, from_table, refuse
+from .table import E, Events, check_balance, from_table, refuse, true_events
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,23 +23,26 @@ class MatrixElement(Saveable):
 
     `diagrams` is ``"all"`` (10 for μ and τ, 20 for e, by the `flavour` column) or ``"cc03"``, the three doubly
     resonant ones. `fold_jets` averages over which jet is the quark; without it jet1 is. `basis` is ``"alpha"``,
-    the five alphas, or ``"lep"``: `delta_g1z`, `delta_kappa_gamma` and `lambda_gamma`.
+    the five alphas, or ``"lep"``: `delta_g1z`, `delta_kappa_gamma` and `lambda_gamma`. With
+    ``truth=True`` it reads the `true_` columns that a `Detector` keeps, which real data lack.
     """
 
     diagrams: str = "all"
     fold_jets: bool = True
     electroweak: Electroweak = STANDARD
     basis: str = "alpha"
+    truth: bool = False
 
     def __post_init__(self) -> None:
         checks.choice("diagrams", self.diagrams, ("all", "cc03"))
         checks.choice("fold_jets", self.fold_jets, (True, False))
+        checks.choice("truth", self.truth, (True, False))
         checks.choice("basis", self.basis, BASES)
         check_electroweak(self.electroweak)
 
     def __call__(self, events: pd.DataFrame) -> Quadratic:
         """One polynomial for each row of an event table."""
-        arrays = from_table(events)
+        arrays = from_table(true_events(events) if self.truth else events)
         check_balance(arrays.momenta)
         coefficients = squared_coefficients(self, arrays)
         refuse(

@@ -69,7 +69,9 @@ class WPair:
 
     @staticmethod
     def _pole(s: Array, leptons: Array, quarks: Array) -> Array:
-        return 1e-3 + (s - leptons - quarks) / (s * np.maximum(velocity_factor(s, leptons, quarks), 1e-3))
+        """The unphysical cos θ at which the exchanged neutrino is real, kept clear of 1."""
+        velocity = np.maximum(velocity_factor(s, leptons, quarks), 1e-3)
+        return 1e-3 + np.maximum((s - leptons - quarks) / (s * velocity), 1.0)
 
     def draw(self, s: Array, rng: np.random.Generator) -> Array:
         # Near threshold the second W is pushed off its peak, so either may come first.

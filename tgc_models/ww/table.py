@@ -29,6 +29,9 @@ class Events(NamedTuple):
     charges: Array
     flavours: Array
 
+    def rows(self, index: Array | slice) -> "Events":
+        return Events(*(column[..., index] for column in self))
+
 
 def momentum_columns(particles: Sequence[str] = PARTICLES) -> list[str]:
     return [f"{particle}_{part}" for particle in particles for part in ("e", "px", "py", "pz")]
@@ -44,11 +47,16 @@ def flavour_codes(flavours: str | Iterable[str]) -> list[int]:
     return sorted(FLAVOURS.index(checks.choice("flavour", name, FLAVOURS)) for name in names)
 
 
-def to_table(events: Events, prefix: str = "") -> pd.DataFrame:
-    table = pd.DataFrame(events.momenta.reshape(16, -1).T, columns=momentum_columns(), copy=False)
+def momentum_table(momenta: Array, particles: Sequence[str] = PARTICLES, prefix: str = "") -> pd.DataFrame:
+    columns = [prefix + name for name in momentum_columns(particles)]
+    return pd.DataFrame(momenta.reshape(len(columns), -1).T, columns=columns, copy=False)
+
+
+def to_table(events: Events) -> pd.DataFrame:
+    table = momentum_table(events.momenta)
     table["lepton_charge"] = events.charges.astype(np.int64)
     table["flavour"] = pd.Index(FLAVOURS).take(events.flavours)
-    return table.add_prefix(prefix) if prefix else table
+    return table
 
 
 def as_table(events: Any, needed: Sequence[str], hint: str = "") -> pd.DataFrame:

@@ -39,6 +39,12 @@ def transverse_axes(unit: Array) -> tuple[Array, Array]:
     return np.array([unit[2] * cos, unit[2] * sin, -np.hypot(unit[0], unit[1])]), np.array([-sin, cos, 0 * cos])
 
 
+def deflect(unit: Array, polar: Array, azimuthal: Array) -> Array:
+    """Directions turned by small angles along their two transverse axes."""
+    first, second = transverse_axes(unit)
+    return (unit + polar * first + azimuthal * second) / np.sqrt(1 + polar**2 + azimuthal**2)
+
+
 def boost(p: Array, frame: Array, mass: Array) -> Array:
     """Carry `p` out of the rest frame of a system with momentum `frame` and this mass."""
     energy = (p[0] * frame[0] + dot3(p[1:], frame[1:])) / mass
