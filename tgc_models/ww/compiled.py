@@ -11,7 +11,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _BLOCK = 8192
 # Kernels are handed their scratch arrays, so they need no reference counts. NaN and infinity keep their meaning.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}, "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}, "_nrt": False}
 
 
 def formula(function: F) -> F:

@@ -65,9 +65,9 @@ class Detector(Saveable):
     tau_min_energy: float = 5.0  #: Visible, in the tau channel.
     min_hadronic_mass: float = 30.0  #: Of the two jets.
     min_missing_momentum: float = 10.0  #: Against the lepton and the jets.
-    electron_efficiency: float = 0.8  #: Of the electron channel, after the cuts.
-    muon_efficiency: float = 0.9  #: Of the muon channel, after the cuts.
-    tau_efficiency: float = 0.4  #: Of the tau channel, after the cuts.
+    electron_efficiency: float = 0.762  #: Of the electron channel, after the cuts.
+    muon_efficiency: float = 0.927  #: Of the muon channel, after the cuts.
+    tau_efficiency: float = 0.379  #: Of the tau channel, after the cuts.
     w_mass: float = STANDARD.w_mass  #: The mass to which the fit constrains both Ws.
     momenta: str = "fitted"  #: What fills the standard columns: ``"fitted"``, ``"measured"`` or ``"true"``.
 
