@@ -21,7 +21,7 @@ def solve_coefficients(
     scale[scale == 0] = 1.0
     design = design / scale
     n_linear = len(couplings) + 1
-    used = _separable_terms(design, n_linear) if linear else list(range(design.shape[1]))
+    used = separable_terms(design, n_linear) if linear else list(range(design.shape[1]))
     _check_determined(design[:, used], [term_names(couplings)[term] for term in used], linear)
 
     # Differences from one benchmark keep a coupling without effect at exactly zero.
@@ -38,7 +38,7 @@ def solve_coefficients(
     return coefficients
 
 
-def _separable_terms(design: Array, n_linear: int) -> list[int]:
+def separable_terms(design: Array, n_linear: int) -> list[int]:
     """The linear terms, and each product that the points can tell from them, so that it does not bias them."""
     used = list(range(n_linear))
     basis = np.linalg.qr(design[:, used])[0]
