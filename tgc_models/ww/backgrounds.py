@@ -12,7 +12,7 @@ from .electroweak import STANDARD
 from .generator import check_energy
 from .phase_space import Resonance, pair_decays, remaining
 from .table import FLAVOURS, Events, flavour_codes, to_table
-from .vectors import around_z
+from .vectors import isotropic
 
 _STREAM = 2  # keeps these random numbers apart from those of a generator or a detector with the same seed
 _LIGHTEST = 1e-3  # of the largest squared mass of the lepton and the missing particle
@@ -33,7 +33,7 @@ def background(
     s = np.full(n, sqrt_s**2)
     quarks = Resonance(STANDARD.z_mass, STANDARD.z_width).draw(0.9 * s, rng)
     leptons = rng.uniform(_LIGHTEST, 1, n) * remaining(s, quarks)
-    momenta = pair_decays(s, leptons, quarks, around_z(rng.uniform(-1, 1, n), rng), rng)
+    momenta = pair_decays(s, leptons, quarks, isotropic(n, rng), rng)
     events = to_table(Events(momenta, rng.choice([-1, 1], n), rng.choice(codes, n)))
     metadata = {
         "generator": f"tgc_models.ww.background {__version__} (illustrative)",

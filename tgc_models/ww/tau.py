@@ -4,7 +4,7 @@ import numpy as np
 
 from ..core.monomials import Array
 from .table import MU, TAU, E
-from .vectors import around_z, boost, direction, split
+from .vectors import boost, direction, isotropic, split
 
 _MASS = 1.777
 _HADRON_MASS = 0.775  # every hadronic decay is taken as τ → ρ ν
@@ -19,7 +19,7 @@ def visible_products(taus: Array, rng: np.random.Generator) -> tuple[Array, Arra
     michel = np.where(rng.random(n) < 0.5, rng.beta(4, 1, n), rng.beta(3, 2, n))
     seen = np.where(kinds == TAU, _HADRON_MASS**2, 0.0)
     lost = np.where(kinds == TAU, 0.0, _MASS**2 * (1 - michel))
-    at_rest, _ = split(np.full(n, _MASS**2), seen, lost, around_z(rng.uniform(-1, 1, n), rng))
+    at_rest, _ = split(np.full(n, _MASS**2), seen, lost, isotropic(n, rng))
     # The generator's taus are massless: they get their mass here, at the same energy.
     energy = np.maximum(taus[0], _MASS)
     in_flight = np.concatenate([energy[None], np.sqrt(energy**2 - _MASS**2) * direction(taus)])

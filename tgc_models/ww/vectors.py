@@ -32,6 +32,10 @@ def around_z(cosine: Array, rng: np.random.Generator) -> Array:
     return np.array([sine * np.cos(azimuth), sine * np.sin(azimuth), cosine])
 
 
+def isotropic(n: int, rng: np.random.Generator) -> Array:
+    return around_z(np.asarray(rng.uniform(-1, 1, n)), rng)
+
+
 def transverse_axes(unit: Array) -> tuple[Array, Array]:
     """The unit vectors of growing polar angle and of growing azimuth."""
     azimuth = np.arctan2(unit[1], unit[0])
@@ -66,5 +70,5 @@ def split(s: Array, first: Array | float, second: Array | float, unit: Array) ->
 
 def decay(parent: Array, s: Array, second: Array | float, rng: np.random.Generator) -> tuple[Array, Array]:
     """An isotropic decay in flight, into a massless particle and one of squared mass `second`."""
-    light, other = split(s, 0.0, second, around_z(rng.uniform(-1, 1, len(s)), rng))
+    light, other = split(s, 0.0, second, isotropic(len(s), rng))
     return boost(light, parent, np.sqrt(s)), boost(other, parent, np.sqrt(s))
