@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -58,18 +59,17 @@ class Shape:
     """An uncertainty given by the simulations at θ = +1 and θ = −1, with θ a unit Gaussian.
 
     They replace `sample`, which is ``"signal"`` or the position of one background; a change of rate counts too.
+    For a model built from templates, `up` and `down` are templates.
     """
 
     name: str
     _: KW_ONLY
-    up: Simulation
-    down: Simulation
+    up: Any
+    down: Any
     sample: str | int = "signal"
 
     def __post_init__(self) -> None:
         checks.names("The name of a systematic", [self.name])
-        if not (isinstance(self.up, Simulation) and isinstance(self.down, Simulation)):
-            raise TGCError(f"up and down of {self.name} must both be Simulation objects.")
         if not isinstance(self.sample, int):
             checks.choice("sample", self.sample, ("signal",))
 
@@ -111,6 +111,8 @@ class Channel:
                 f"such as ww.MatrixElement(), not {self.observable!r}."
             )
         for systematic in self.systematics:
+            if isinstance(systematic, Shape) and {type(systematic.up), type(systematic.down)} != {Simulation}:
+                raise TGCError(f"up and down of {systematic.name} must both be Simulation objects.")
             if not affected_samples(self, systematic):
                 raise TGCError(
                     f"{systematic.name} applies to sample {systematic.sample!r}, but channel {self.name!r} has "

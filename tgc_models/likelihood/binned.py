@@ -61,6 +61,15 @@ class BinnedTerm(Saveable):
             return 0.0
         return self._variance_parts(params[:, : self.mixture.n_couplings], xp)[2]
 
+    def variance(self, point: Array) -> Array:
+        """The Monte Carlo variance of each bin at one point, whether or not the likelihood uses it."""
+        if self.covariance is None:
+            return np.zeros(len(self.nominal))
+        terms = monomials(point[: self.mixture.n_couplings])
+        nominal = self.nominal @ terms
+        ratio = np.divide(self.expected(point[None])[0], nominal, out=np.ones(len(nominal)), where=nominal > TINY)
+        return self.covariance @ terms @ terms * ratio**2
+
     def scale(self, expected: Any, counts: Any, xp: Backend = NUMPY) -> Any:
         """What brings the expectation to the observed total in a shape-only fit."""
         if self.extended:

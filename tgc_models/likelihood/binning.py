@@ -74,6 +74,19 @@ class Tree(Saveable):
         return _numbered(self.rotation, axes, cuts, children)
 
 
+def finite_edges(bins: Grid | Tree) -> list[Array]:
+    """Edges for a histogram: a tree's bins are numbered, and an infinite outer bin is drawn as wide as the rest."""
+    if isinstance(bins, Tree):
+        return [np.arange(bins.size + 1.0)]
+    result = []
+    for edges in bins.edges:
+        inner = edges[np.isfinite(edges)]
+        inner = inner if len(inner) else np.zeros(1)
+        width = np.ptp(inner) / max(len(inner) - 1, 1) or 1.0
+        result.append(np.nan_to_num(edges, neginf=inner[0] - width, posinf=inner[-1] + width))
+    return result
+
+
 def _numbered(rotation: Array, axes: Array, cuts: Array, children: Array) -> Tree:
     bins, stack, count = np.full(len(axes), -1), [0], 0
     while stack:

@@ -4,8 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..core.errors import TGCError
 from ..core.monomials import Array, monomials
+from ..core.quadratic import finite_array
 from .backend import NUMPY, TINY, Backend, central_differences, transpose
 from .joint import Derivatives, TermData, chunks
 from .mixture import Mixture
@@ -75,3 +78,23 @@ def fixed_prediction(coefficients: Array, covariance: Array) -> TermData:
     """The data of a `GaussianTerm`, after `observed`, for one polynomial per value and a known covariance."""
     one = np.eye(1, coefficients.shape[1])
     return whitening(covariance)[None], np.ones((1, 1)), np.concatenate([one, coefficients])[None, None], one[None]
+
+
+def checked_covariance(size: int, covariance: ArrayLike | None, errors: ArrayLike | None = None) -> Array:
+    """The covariance of `size` values, given as a matrix or as uncorrelated errors."""
+    if (covariance is None) == (errors is None):
+        raise TGCError("Give the uncertainties of the values either as covariance= or as errors=.")
+    if errors is not None:
+        sizes = finite_array("errors", errors)
+        if sizes.shape != (size,) or (sizes <= 0).any():
+            raise TGCError(f"errors must be {size} numbers greater than zero, one for each value.")
+        return np.diag(sizes**2)
+    matrix = finite_array("The covariance", covariance)  # type: ignore[arg-type]
+    if matrix.shape != (size, size):
+        raise TGCError(f"The covariance must be {size} × {size}, not {matrix.shape}. For plain errors, use errors=.")
+    scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
+    if (np.abs(matrix - matrix.T) > 1e-6 * scale).any():
+        raise TGCError("The covariance is not symmetric. Fill in both of its triangles.")
+    if (np.diag(matrix) <= 0).any() or np.linalg.eigvalsh(matrix / scale)[0] < 1e-11:
+        raise TGCError("The covariance is not positive definite. If the values add up to a known sum, leave one out.")
+    return matrix

@@ -1,5 +1,6 @@
 """Draw batches of toy data, one source per channel."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,7 +12,7 @@ from ..core.errors import TGCError
 from ..core.monomials import Array, factors, monomials
 from .binned import BinnedTerm
 from .curves import EventSample
-from .joint import TermData
+from .joint import Data, TermData
 from .mixture import Mixture
 from .unbinned import NEGLIGIBLE_MC_VARIANCE
 
@@ -150,3 +151,25 @@ class GaussianSource(Saveable):
 
     def numbers_per_toy(self, truth: Array) -> float:
         return len(self.coefficients)
+
+
+@dataclass(frozen=True, eq=False)
+class ShiftedSource(Saveable):
+    """Events, and a Gaussian shift of their Σω that stands for the Monte Carlo error of a calibration curve."""
+
+    events: EventSource
+    covariance: Array
+
+    def draw(self, rng: np.random.Generator, truth: Array, size: int) -> TermData:
+        centre = np.zeros(len(self.covariance))
+        shifts = rng.multivariate_normal(centre, self.covariance, size, method="eigh", check_valid="ignore")
+        return *self.events.draw(rng, truth, size), shifts
+
+    def numbers_per_toy(self, truth: Array) -> float:
+        return self.events.numbers_per_toy(truth)
+
+
+def draw_data(sources: Sequence[Source], rng: np.random.Generator, truth: Array, n_couplings: int, size: int) -> Data:
+    """Toys of every channel, with the observation of each constraint drawn about its true value."""
+    terms = tuple(source.draw(rng, truth, size) for source in sources)
+    return Data(terms, truth[n_couplings:] + rng.standard_normal((size, len(truth) - n_couplings)))

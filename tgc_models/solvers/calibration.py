@@ -135,7 +135,7 @@ class Calibration:
         nominal = zip(samples[channel], self.mixtures[channel].nominal, strict=True)
         return sum(sample.spread(points, at) for sample, is_nominal in nominal if is_nominal)
 
-    def _curves_and_multipliers(self, sample: Any, points: Array) -> tuple[Array, Array]:
+    def curves_and_multipliers(self, sample: Any, points: Array) -> tuple[Array, Array]:
         curves = sample.curves(points)
         if not self.linear_form:
             return curves, np.eye(1, curves.shape[2])
@@ -159,7 +159,7 @@ class Calibration:
         observed, covariance, counts, arrays = 0.0, 0.0, [], []
         own_points = np.broadcast_to(points, (len(data), points.shape[1]))
         for channel, (events, weights, shift) in enumerate(data.terms):
-            pairs = [self._curves_and_multipliers(sample, points) for sample in samples[channel]]
+            pairs = [self.curves_and_multipliers(sample, points) for sample in samples[channel]]
             curves, multipliers = (np.stack(values, axis=1) for values in zip(*pairs, strict=True))
             arrays += [curves[:, :, kept], multipliers]
             spread = data_spread(events, weights, own_points)[0]

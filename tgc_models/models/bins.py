@@ -1,0 +1,157 @@
+"""Choose a channel's bins, and place events in them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core import checks
+from ..core.archive import Saveable
+from ..core.errors import TGCError, unknown
+from ..core.monomials import Array, monomial_gradients, monomials
+from ..core.quadratic import finite_array
+from ..likelihood.binning import Grid, Tree, grow_tree
+from ..likelihood.joint import Domain
+from ..solvers.search import line, scattered
+from .bounds import axis_terms
+from .inputs import Intake
+
+_BINS_PER_COUPLING = 40
+_MOST_COVARIANCE_NUMBERS = 200_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Axes(Saveable):
+    """What is binned: the user's `variables`; or each coupling's ω, then its c2/r, at the expansion point."""
+
+    variables: tuple[str, ...] | None
+    expansion_point: Array
+
+    def raw(self, intake: Intake, events: pd.DataFrame) -> Array:
+        """The columns, or the observable's coefficients."""
+        if self.variables is None:
+            return intake.polynomials(events)
+        if not len(events):
+            return np.empty((0, len(self.variables)))
+        for name in self.variables:
+            if name not in events:
+                raise unknown(f"column of {intake.name!r}", name, events.columns)
+        return np.column_stack(
+            [finite_array(f"Column {name!r} of {intake.name!r}", events[name]) for name in self.variables]
+        )
+
+    def values(self, raw: Array) -> Array:
+        if self.variables is not None:
+            return raw
+        point = self.expansion_point
+        density = np.maximum(raw @ monomials(point), 1e-12)[:, None]
+        return np.hstack([raw @ monomial_gradients(point).T, axis_terms(raw, len(point))[2]]) / density
+
+    def labels(self, couplings: Sequence[str]) -> tuple[str, ...]:
+        if self.variables is not None:
+            return self.variables
+        return ("c1/c0", "c2/c0") if len(couplings) == 1 else tuple(f"omega_{name}" for name in couplings)
+
+
+def probes(domain: Domain, linear: bool) -> Array:
+    """Points that stand for the whole range of the couplings, the most telling first."""
+    k = domain.n_couplings
+    if linear:
+        return domain.origin[None, :k]
+    if k == 1:
+        return np.concatenate([domain.origin[None], line(domain, 0, 24), line(domain, 0, 401)])[:, :k]
+    axes = [line(domain, index, 17 if k <= 10 else 2) for index in range(k)]
+    return np.concatenate([domain.origin[None], scattered(domain, 124), *axes])[:, :k]
+
+
+def check_size(name: str, size: int, n_terms: int, with_errors: bool) -> None:
+    if size > checks.MAX_BINS:
+        raise TGCError(f"{size} bins in {name!r} exceed the limit of {checks.MAX_BINS}. Use fewer.")
+    if with_errors and size * n_terms**2 > _MOST_COVARIANCE_NUMBERS:
+        raise TGCError(
+            f"The Monte Carlo errors of {size} bins with {n_terms} terms each would take too much memory in "
+            f"{name!r}. Use fewer bins or couplings, or mc_errors='off'."
+        )
+
+
+def _edges(name: str, given: Any, column: Array, weights: Array) -> Array:
+    """The user's edges, or so many bins of equal weight."""
+    if isinstance(given, Integral):
+        count = checks.whole("A number of bins", given)
+        check_size(name, count, 1, False)
+        edges = np.quantile(column, np.linspace(0, 1, count + 1), weights=np.abs(weights), method="inverted_cdf")
+        return np.unique(edges) if edges[0] < edges[-1] else edges[0] + np.array([-0.5, 0.5])
+    try:
+        edges = np.array(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TGCError(f"The bin edges of {name!r} must be numbers, not {given!r}.") from error
+    if edges.ndim != 1 or len(edges) < 2 or not (edges[1:] > edges[:-1]).all():
+        raise TGCError(
+            f"The bin edges of {name!r} must be two or more increasing numbers for each axis, not {given!r}."
+        )
+    return edges
+
+
+def grid(name: str, given: Sequence[Any], labels: Sequence[str], exact: bool, values: Array, weights: Array) -> Grid:
+    """Rectangular bins from a list with an entry for each axis, or from the edges of the only axis."""
+    if isinstance(given, str) or not isinstance(given, Sequence | np.ndarray) or not len(given):
+        raise TGCError(
+            f"bins must be a number, or a list with the edges or number of bins of each axis, not {given!r}."
+        )
+    counts = len(given) == len(labels) and all(isinstance(entry, Integral) and entry > 0 for entry in given)
+    if len(given) > 1 and all(np.isscalar(entry) for entry in given) and not counts:
+        given = [given]
+    if len(given) > len(labels) or (exact and len(given) < len(labels)):
+        raise TGCError(f"bins of {name!r} has {len(given)} axes, but the axes are: {', '.join(labels)}.")
+    return Grid(tuple(_edges(name, entry, values[:, axis], weights) for axis, entry in enumerate(given)))
+
+
+def _standardised(columns: Array, shares: Array) -> Array:
+    """Columns of unit variance; one that does not vary becomes zero."""
+    centred = columns - shares @ columns
+    spread = np.sqrt(shares @ centred**2)
+    return centred / np.where(spread > 1e-9 * np.sqrt(shares @ columns**2), spread, np.inf)
+
+
+def _what_to_resolve(
+    axes: Axes, raw: Array, values: Array, shares: Array, domain: Domain, linear: bool
+) -> tuple[Array, Array]:
+    """The rotation of the axes along which to cut, and the quantities whose variance the bins should keep."""
+    if axes.variables is not None:
+        return np.eye(values.shape[1]), _standardised(values.argsort(axis=0).argsort(axis=0).astype(float), shares)
+    k, point = domain.n_couplings, axes.expansion_point
+    centred = values[:, :k] - shares @ values[:, :k]
+    scale = 1 / np.maximum(np.sqrt(shares @ centred**2), 1e-150)
+    variances, directions = np.linalg.eigh(((centred * scale).T * shares) @ (centred * scale))
+    # Whitened, so that a weakly constrained combination of couplings counts as much as any other.
+    whitening = scale[:, None] * (directions / np.sqrt(np.where(variances > 1e-9, variances, np.inf))) @ directions.T
+    rotation = np.eye(2 * k)
+    if k > 1:
+        rotation[:k, :k] = whitening
+    targets = [_standardised(centred @ whitening, shares)]
+    if linear:
+        return rotation[:, :k], targets[0]
+    # Away from the expansion point the information is Σ w0 (∇r)²/r, so ∇r/√r is what must be resolved there.
+    for step, importance in ((0.5, 0.5), (1.0, 0.3)) if k == 1 else ((0.7, 0.3),):
+        for shifts in (np.diag(step * domain.scales), np.diag(-step * domain.scales)):
+            slopes = np.stack([monomial_gradients(point + shift)[index] for index, shift in enumerate(shifts)])
+            density = np.maximum(raw @ monomials(point + shifts).T, 1e-3)
+            targets.append(importance * _standardised(raw @ slopes.T / np.sqrt(density), shares))
+    return rotation, np.hstack(targets)
+
+
+def tree(
+    axes: Axes, raw: Array, weights: Array, domain: Domain, *, linear: bool, most: int | None, floor: float
+) -> Tree:
+    """Bins grown on the observable alone: they never see which way an event's own weight fluctuated."""
+    values, shares = axes.values(raw), np.abs(weights[:, 0]) / max(np.abs(weights[:, 0]).sum(), 1e-300)
+    rotation, targets = _what_to_resolve(axes, raw, values, shares, domain, linear)
+    most = most or (_BINS_PER_COUPLING * domain.n_couplings if axes.variables is None else 20 * len(axes.variables))
+    return grow_tree(
+        values, rotation, targets, weights, probes=monomials(probes(domain, linear)), most=most, floor=floor
+    )

@@ -1,0 +1,178 @@
+"""What every model does first with its channels: check them, and turn simulations and events into arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core import checks
+from ..core.archive import Saveable
+from ..core.channel import Channel, Observable, observe, samples_of
+from ..core.errors import TGCError, listing, unknown, warn
+from ..core.monomials import Array, term_count
+from ..core.quadratic import Quadratic, align
+from ..core.simulation import Simulation
+from ..likelihood.binned import MC_ERROR_MODES
+from ..likelihood.joint import Domain
+from .bounds import Bounds, choose_domain
+
+
+@dataclass(frozen=True, eq=False)
+class Setup(Saveable):
+    """The settings that all models share, and the warnings given while one was built."""
+
+    couplings: tuple[str, ...]
+    nuisances: tuple[str, ...]
+    domain: Domain
+    extended: bool
+    linear: bool
+    mc_errors: str
+    notes: tuple[str, ...] = ()
+
+
+def checked_channels(channels: Channel | Iterable[Channel]) -> tuple[Channel, ...]:
+    given = tuple(channels) if isinstance(channels, list | tuple) else (channels,)
+    if not given or not all(isinstance(channel, Channel) for channel in given):
+        raise TGCError("A model needs a list of one or more tgc.Channel objects.")
+    result: tuple[Channel, ...] = given  # type: ignore[assignment]
+    checks.names("The names of the channels", [channel.name for channel in result])
+    return result
+
+
+def chosen_couplings(couplings: Iterable[str] | None, offered: Iterable[Sequence[str]]) -> tuple[str, ...]:
+    """The couplings to fit; by default, all that are offered."""
+    known = tuple(dict.fromkeys(name for names in offered for name in names))
+    chosen = known if couplings is None else checks.coupling_names(couplings)
+    for name in chosen:
+        if name not in known:
+            raise unknown("coupling", name, known)
+    if not chosen:
+        raise TGCError("There is no coupling to fit. Name at least one on which the simulation's weights depend.")
+    return chosen
+
+
+def parameter_names(
+    channels: Sequence[Channel], couplings: Iterable[str] | None
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The couplings and the nuisance parameters."""
+    chosen = chosen_couplings(couplings, (sample.couplings for channel in channels for sample in samples_of(channel)))
+    nuisances = tuple(dict.fromkeys(systematic.name for channel in channels for systematic in channel.systematics))
+    if clash := [name for name in nuisances if name in chosen]:
+        raise TGCError(f"{listing(clash)} names both a coupling and a systematic. Rename the systematic.")
+    return chosen, nuisances
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TGCError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def mc_error_mode(value: str | bool) -> str:
+    if isinstance(value, bool):
+        return "integrated" if value else "off"
+    return checks.choice("mc_errors", value, MC_ERROR_MODES)
+
+
+def coefficients_in(quadratic: Quadratic, couplings: Sequence[str], linear: bool) -> Array:
+    aligned = align(quadratic, couplings)
+    return (aligned.linearised() if linear else aligned).coefficients
+
+
+def event_table(channel: str, events: Any) -> pd.DataFrame:
+    """One channel's observed events."""
+    if isinstance(events, Simulation):
+        raise TGCError(
+            f"The data of {channel!r} are a Simulation. Fit simulation.sample(...) for pseudo-data, or model.asimov()."
+        )
+    if isinstance(events, list | tuple) and not events:
+        return pd.DataFrame()
+    if not isinstance(events, pd.DataFrame | Mapping):
+        raise TGCError(
+            f"The data of {channel!r} must be a DataFrame of events, not {type(events).__name__}. "
+            "Read a file with tgc.read_events."
+        )
+    try:
+        table = pd.DataFrame(events)
+    except ValueError as error:
+        raise TGCError(f"The columns of the data of {channel!r} must be of one length: {error}") from error
+    if "weight" in table and table["weight"].nunique() > 1:
+        warn(f"The data of {channel!r} have a column 'weight', which is ignored: every event counts once. Drop it.")
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class Intake(Saveable):
+    """How one channel's events and simulations enter a model. `seen` are the couplings its signal depends on."""
+
+    name: str
+    observable: Observable | None
+    luminosity: float
+    couplings: tuple[str, ...]
+    seen: tuple[str, ...]
+    linear: bool
+
+    @classmethod
+    def of(cls, channel: Channel, couplings: tuple[str, ...], linear: bool) -> Intake:
+        seen = tuple(name for name in couplings if name in channel.signal.couplings)
+        return cls(channel.name, channel.observable, channel.luminosity, couplings, seen, linear)
+
+    def yields(self, sample: Simulation, luminosity: float | None = None) -> Array:
+        """The coefficients of each simulated event's weight, in expected events."""
+        return coefficients_in(sample.weights, self.couplings, self.linear) * (luminosity or self.luminosity)
+
+    def polynomials(self, events: pd.DataFrame) -> Array:
+        """The coefficients of the observable, with c0 = 1."""
+        if not len(events):
+            return np.empty((0, term_count(len(self.couplings))))
+        if self.observable is None:
+            raise TGCError(
+                f"Channel {self.name!r} has no observable. Give one to tgc.Channel; for a loaded model whose "
+                "observable could not be saved, call model.with_observables({name: observable})."
+            )
+        try:
+            return align(observe(self.observable, events, self.seen), self.couplings).coefficients
+        except KeyError as error:
+            raise TGCError(
+                f"The observable of {self.name!r} needs the column {error}, but the events have: "
+                f"{listing(events.columns, 30)}."
+            ) from error
+        except TGCError as error:
+            raise TGCError(f"In channel {self.name!r}: {error}") from error
+
+
+def begin(
+    channels: Iterable[Channel],
+    couplings: Iterable[str] | None,
+    bounds: Bounds | None,
+    extended: bool,
+    linear: bool,
+    mc_errors: str,
+) -> tuple[tuple[Channel, ...], list[Intake], Setup]:
+    """Check the arguments that the models share, and choose the bounds."""
+    channels = checked_channels(channels)
+    chosen, nuisances = parameter_names(channels, couplings)
+    intakes = [Intake.of(channel, chosen, flag("linear", linear)) for channel in channels]
+    # Bounds follow the full weights in linear mode too, so that both ways of quoting a result share them.
+    sizes = [
+        np.abs(align(sample.weights, chosen).coefficients).sum(axis=0)[None] * channel.luminosity
+        for channel in channels
+        for sample in samples_of(channel)
+    ]
+    domain = choose_domain(chosen, len(nuisances), sizes, bounds)
+    return (
+        channels,
+        intakes,
+        Setup(chosen, nuisances, domain, flag("extended", extended), linear, mc_error_mode(mc_errors)),
+    )
+
+
+def one_data_set(polynomials: Array) -> tuple[Array, Array]:
+    """Events and unit weights as a batch of one. No events become one weightless row."""
+    if not len(polynomials):
+        return np.eye(1, polynomials.shape[1])[None], np.zeros((1, 1))
+    return polynomials[None], np.ones((1, len(polynomials)))
