@@ -59,6 +59,7 @@ def _card(header: str) -> tuple[dict[Key, float], dict[Key, str]]:
     values: dict[Key, float] = {}
     names: dict[Key, str] = {}
     block = ""
+    key: Key
     for line in header.lower().partition("<slha>")[2].partition("</slha>")[0].split("\n"):
         entry, _, comment = line.partition("#")
         words = entry.split()
@@ -113,7 +114,8 @@ def reweighting(header: str) -> Reweighting:
     """The point of each coupling weight: the card's values, with the changes that its description lists."""
     card, names = _card(header)
     declared = descriptions(header)
-    changes, doubts = {}, []
+    changes = {}
+    doubts: list[str] = []
     for name, text in declared.items():
         settings = _settings(name, text, names)
         others = {key[0] for key in settings} & _NOT_COUPLINGS

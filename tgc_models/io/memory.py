@@ -20,7 +20,7 @@ from .weights import term_columns
 def as_array(name: str, values: Any) -> Array:
     """A column as NumPy has it: numbers with NaN for gaps, text as objects, lists padded to one length."""
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, np.ndarray) and values.dtype.kind in "biuf" and values.ndim in (1, 2):
         return values
     if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) not in (1, 2):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypedDict, Unpack
+from typing import Any, TypeAlias, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,11 @@ from ..core.quadratic import Point, point_vector
 from ..core.simulation import Simulation
 from . import formats
 from .joining import Part, join_parts
-from .shaping import Features, Shaper, joined
+from .shaping import Features, Shaper, column, joined, numbers
 from .source import CHUNK_SIZE, Columns, Request, Source, naming
 from .weights import TERM_COLUMN, Plan, Weigher, term_columns
 
-Input = PathLike | pd.DataFrame | Mapping[str, Any]
+Input: TypeAlias = PathLike | pd.DataFrame | Mapping[str, Any]
 
 
 class TableOptions(TypedDict, total=False):
@@ -60,15 +60,15 @@ def _own_weights(source: Source, columns: Columns, size: int) -> Array:
         return columns[source.nominal]
     if source.couplings is not None:
         terms = monomials(point_vector(source.couplings, source.generated_at))
-        return np.column_stack([columns[name] for name in term_columns(source.couplings)]) @ terms
+        return (
+            np.column_stack([numbers(name, column(columns, name, source)) for name in term_columns(source.couplings)])
+            @ terms
+        )
     return np.ones(size)
 
 
 def read_files(given: Any, options: Mapping[str, Any], weigher: Weigher | None) -> list[File]:
-    for option in options:
-        if option not in TableOptions.__annotations__:
-            own = read_simulation.__kwdefaults__ if weigher else None
-            raise unknown("option", option, [*TableOptions.__annotations__, *(own or ())])
+    _check_options(options, for_simulation=weigher is not None)
     shaper = Shaper(
         **{name: options.get(name) for name in ("columns", "units", "derived", "features", "select", "keep")},
         missing=options.get("missing", "refuse"),
@@ -177,20 +177,38 @@ def read_simulation(
     `select`, at the point `generated_at`. For several files, `join` is ``"combine"`` (samples of one process) or
     ``"add"`` (their cross-sections add); it is asked for where the files leave it open.
     """
-    checks.choice("join", join, (None, "combine", "add"))
-    if cross_section is not None:
-        cross_section = checks.positive("cross_section", cross_section)
-    weigher = Weigher(
-        weights=weights,
-        benchmarks=benchmarks,
-        coefficients=coefficients,
-        term_order=term_order,
-        couplings=couplings,
-        linear=linear,
-        scale=scale,
-        equal=cross_section is not None,
-    )
-    return simulation_of(read_files(path, options, weigher), weigher, generated_at, join, cross_section)
+    own = {
+        "weights": weights,
+        "benchmarks": benchmarks,
+        "coefficients": coefficients,
+        "term_order": term_order,
+        "couplings": couplings,
+        "linear": linear,
+        "scale": scale,
+        "cross_section": cross_section,
+        "generated_at": generated_at,
+        "join": join,
+    }
+    weigher, settings = simulation_options(own)
+    return simulation_of(read_files(path, options, weigher), weigher, **settings)
+
+
+def _check_options(given: Iterable[str], *, for_simulation: bool) -> None:
+    known = [*TableOptions.__annotations__, *((read_simulation.__kwdefaults__ or ()) if for_simulation else ())]
+    for option in given:
+        if option not in known:
+            raise unknown("option", option, known)
+
+
+def simulation_options(given: Mapping[str, Any]) -> tuple[Weigher, dict[str, Any]]:
+    """`read_simulation`'s own options, checked: those that find the weights, and those for `simulation_of`."""
+    _check_options(given, for_simulation=True)
+    options = {**(read_simulation.__kwdefaults__ or {}), **given}
+    settings = {name: options.pop(name) for name in ("generated_at", "join", "cross_section")}
+    checks.choice("join", settings["join"], (None, "combine", "add"))
+    if settings["cross_section"] is not None:
+        checks.positive("cross_section", settings["cross_section"])
+    return Weigher(**options, equal=settings["cross_section"] is not None), settings
 
 
 def simulation_of(

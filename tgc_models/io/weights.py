@@ -134,7 +134,7 @@ class Weigher:
             problem = f"weight {name!r} is missing, NaN or infinite"
             if part.ndim > 1 or width > 1:
                 problem = f"{name!r} does not hold {width} finite numbers, one for each point or term,"
-            good = np.isfinite(flat[:, :width]).all(axis=1) & np.isnan(flat[:, width:]).all(axis=1)
+            good: Any = np.isfinite(flat[:, :width]).all(axis=1) & np.isnan(flat[:, width:]).all(axis=1)
             remedy = "Check the options that describe the weights, or mend the event."
             refuse(~good | (flat.shape[1] < width), places, source.place, problem, remedy)
         scale: Any = self._scale
