@@ -1,0 +1,82 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tgc_models as tgc
+from tgc_models import TGCError
+from tgc_models.io.summary import describe
+from tgc_models.io.write import write_events, write_simulation
+
+DATA = Path(__file__).parent / "data"
+
+
+def assert_same(read, simulation):
+    pd.testing.assert_frame_equal(read.events, simulation.events, check_exact=True)
+    np.testing.assert_array_equal(read.weights.coefficients, simulation.weights.coefficients)
+    for fact in ("couplings", "generated_at", "metadata"):
+        assert getattr(read, fact) == getattr(simulation, fact)
+
+
+@pytest.mark.parametrize("ending", ["parquet", "csv", "tsv.gz"])
+def test_what_is_written_comes_back_exactly(small_simulation, ww_events, tmp_path, ending):
+    path = tmp_path / f"file.{ending}"
+    for simulation in (small_simulation, small_simulation.replace(weights=[1.0, -2.0, 3.0], generated_at=None)):
+        write_simulation(simulation, path)
+        assert_same(tgc.read_simulation(path), simulation)
+    write_events(ww_events.set_axis(range(5, 10)), path)
+    pd.testing.assert_frame_equal(tgc.read_events(path), ww_events, check_exact=True)
+    write_events(ww_events[:0], path)
+    assert list(tgc.read_events(path)) == list(ww_events)
+
+
+@pytest.mark.parametrize("name", ["simulation_v1.parquet", "simulation_v1.csv", "simulation_v1.tgc"])
+def test_simulations_of_the_first_release_still_load(small_simulation, name):
+    assert_same(tgc.read_simulation(DATA / name), small_simulation)
+
+
+@pytest.mark.parametrize("name", ["events_v1.parquet", "events_v1.csv"])
+def test_events_of_the_first_release_still_load(small_simulation, name):
+    pd.testing.assert_frame_equal(tgc.read_events(DATA / name), small_simulation.events, check_exact=True)
+
+
+def test_pandas_reads_the_files_too(small_simulation, tmp_path):
+    for name, read in (("a.parquet", pd.read_parquet), ("a.csv", lambda path: pd.read_csv(path, comment="#"))):
+        write_simulation(small_simulation, tmp_path / name)
+        np.testing.assert_allclose(read(tmp_path / name)["weight[cW*b]"], np.array([4, 10, 16]) / 7 - 0.5)
+
+
+def test_a_later_version_and_lost_rows_are_refused(toy):
+    text = (DATA / "simulation_v1.csv").read_text(encoding="utf-8")
+    with pytest.raises(TGCError, match="format version 2.*Upgrade"):
+        tgc.read_simulation(toy.save(text.replace('"version": 1', '"version": 2'), "a.csv"))
+    with pytest.raises(TGCError, match="written with 3 rows and now has 2"):
+        tgc.read_simulation(toy.save("".join(text.splitlines(keepends=True)[:-1]), "a.csv"))
+
+
+@pytest.mark.parametrize("name", ["a.parquet", "a.csv"])
+def test_a_failed_write_leaves_the_old_file(tmp_path, name):
+    write_events({"x": [1.5]}, tmp_path / name)
+    with pytest.raises(TGCError, match="olumn"):
+        write_events({"x": [1, "two"]}, tmp_path / name)
+    with pytest.raises(TGCError, match="Cannot tell the format"):
+        write_events({"x": [1]}, tmp_path / "a.xlsx")
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+    assert tgc.read_events(tmp_path / name).x.tolist() == [1.5]
+
+
+def test_describe(toy):
+    summary = describe(toy.file(extra={"scale": ("muR=2", 1.1)}))
+    assert (summary.format, summary.events, summary.couplings) == ("lhe", 12, ("ca", "cb"))
+    assert "3 ± 0.87 pb at zero couplings" in str(summary)
+    assert summary.set_aside == ("scale",)
+
+    too_few = describe(toy.file(points={"1": (1.0, 0.0)}))
+    assert (too_few.events, too_few.couplings, too_few.cross_section) == (12, ("ca",), None)
+    assert "undetermined" in too_few.note
+
+    table = {"x": [1.0, np.nan], "w": [1.0, 2.0], "jets": [[1.0], []]}
+    plain = describe(table)
+    assert (plain.columns, plain.other_columns, plain.cross_section, plain.note) == (("x", "w"), ("jets",), None, "")
+    assert describe(table, weights="w").cross_section.at() == 3.0
