@@ -88,7 +88,7 @@ def test_one_column_and_no_rows(toy):
 def test_names_take_the_spelling_of_the_options_and_stay_distinct(toy):
     path = toy.save("SQRT S GEV,M,m\n1,2,3\n", "t.csv")
     assert read_table(path, columns=["m", "sqrt_s_GeV", "M"]).to_dict("list") == {"m": [3], "sqrt_s_GeV": [1], "M": [2]}
-    with pytest.raises(TGCError, match="Unknown column 'sqrt_s'. Did you mean 'sqrt_s_gev'"):
+    with pytest.raises(TGCError, match=r"Unknown column 'sqrt_s'. Did you mean 'sqrt_s_gev'"):
         read_table(path, columns=["sqrt_s"])
 
 
@@ -102,7 +102,7 @@ def test_numbers_are_read_exactly(tmp_path_factory, values, continental):
 
 def test_read_text(toy):
     assert read_text(toy.save("name = 'µ'\r\n".encode("utf-16"), "a.toml")) == "name = 'µ'\n"
-    with pytest.raises(TGCError, match="a.toml: line 2 is not utf-8"):
+    with pytest.raises(TGCError, match=r"a.toml: line 2 is not utf-8"):
         read_text(toy.save("\nname = 'µ'".encode("cp1252"), "a.toml"))
-    with pytest.raises(TGCError, match="absent.toml: No such file"):
+    with pytest.raises(TGCError, match=r"absent.toml: No such file"):
         read_text(toy.folder / "absent.toml")

@@ -143,7 +143,7 @@ def test_plain_and_equal_weights_are_normalised_before_the_selection():
         -0.25,
     ]
     assert tgc.read_simulation([table, table], cross_section=2).weights.at().tolist() == [0.25] * 8
-    with pytest.raises(TGCError, match="does not say where its weights are.*columns are: x, w"):
+    with pytest.raises(TGCError, match=r"does not say where its weights are.*columns are: x, w"):
         tgc.read_simulation(table)
 
 

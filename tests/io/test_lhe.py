@@ -76,7 +76,7 @@ def test_too_few_points_are_refused_but_serve_for_fewer_terms(toy):
     np.testing.assert_allclose(linear.at({"ca": 1.0, "cb": 3.0}), (1 + 2 * toy.x + 6 * toy.y) / 4)
     one = tgc.read_simulation(path, couplings=["cB"]).weights
     np.testing.assert_allclose(one.at({"cB": 0.4}), toy.ratio(0, 0.4) / 4)
-    with pytest.raises(TGCError, match="Unknown coupling 'cbb'. Did you mean 'cb'"):
+    with pytest.raises(TGCError, match=r"Unknown coupling 'cbb'. Did you mean 'cb'"):
         tgc.read_simulation(path, couplings=["cbb"])
 
 
@@ -128,7 +128,7 @@ def test_points_can_be_given_where_the_header_has_none(toy):
 
 
 def test_doubtful_headers_give_warnings(toy):
-    with pytest.warns(TGCWarning, match="no weight varies cb = 0.5"):
+    with pytest.warns(TGCWarning, match=r"no weight varies cb = 0.5"):
         tgc.read_simulation(toy.file(base=(0.0, 0.5), points={"1": (1.0, 0.5), "2": (-1.0, 0.5)}))
     with pytest.warns(TGCWarning, match="weights mystery have no description yet differ"):
         tgc.read_simulation(toy.file(extra={"mystery": ("", 1.2), "sm": ("", 1.0)}))
@@ -161,7 +161,7 @@ def test_signed_weights(toy):
 
 def test_weights_at_odds_with_the_stated_cross_section(toy):
     path = toy.file(weight=1.7)
-    with pytest.raises(TGCError, match="states a cross-section of 3 pb, but its weights sum to 20.4"):
+    with pytest.raises(TGCError, match=r"states a cross-section of 3 pb, but its weights sum to 20.4"):
         tgc.read_simulation(path)
     toy.check(tgc.read_simulation(path, cross_section=1.7), sigma=1.7)
     toy.check(tgc.read_simulation(toy.file(weight=1.7, sigma=-1.0)), sigma=1.7)
@@ -234,6 +234,6 @@ def test_particles_that_some_events_lack(toy, chunk_size):
     assert events.n_photon.tolist() == [1, 1] + [0] * 10
     assert events.jet2_e.isna().tolist() == [True, True] + [False] * 10
     options = {"derived": {"m": "mass(jet1 + jet2)"}, "chunk_size": chunk_size}
-    with pytest.raises(TGCError, match="'m' is empty, NaN or infinite in event 1.*particle that the event lacks"):
+    with pytest.raises(TGCError, match=r"'m' is empty, NaN or infinite in event 1.*particle that the event lacks"):
         tgc.read_events(path, **options)
     assert len(tgc.read_events(path, select="n_jet == 2", **options)) == 10

@@ -42,7 +42,7 @@ def test_vbf_from_toml_alone(shared):
 
 def test_drell_yan_has_too_few_points_for_a_quadratic(shared):
     path = shared / "public/smeftsim_drell_yan.lhe.gz"
-    with pytest.raises(TGCError, match="23 benchmark points leave these terms undetermined.*linear=True"):
+    with pytest.raises(TGCError, match=r"23 benchmark points leave these terms undetermined.*linear=True"):
         tgc.read_simulation(path)
     with pytest.warns(TGCWarning, match="from their squares"):
         simulation = tgc.read_simulation(path, linear=True)

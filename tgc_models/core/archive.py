@@ -8,6 +8,7 @@ import io
 import json
 import math
 import zipfile
+import zlib
 from collections.abc import Mapping
 from importlib import import_module
 from typing import Any, Self
@@ -21,6 +22,7 @@ from .files import PathLike, atomic_path
 FORMAT = "tgc_models archive"
 VERSION = 1
 _DOCUMENT = "archive.json"
+_DAMAGE = (zipfile.BadZipFile, zlib.error, AttributeError, EOFError, KeyError, RuntimeError, TypeError, ValueError)
 
 # The only classes a file can name. The keys are part of the format; the modules may move.
 _KINDS = {
@@ -163,7 +165,7 @@ def load(path: PathLike) -> Any:
         raise TGCError(f"Cannot load {path}: {error}") from error
     except OSError as error:
         raise TGCError(f"Cannot load {path}: {error.strerror or error}. Check the path.") from error
-    except (zipfile.BadZipFile, AttributeError, EOFError, KeyError, RecursionError, TypeError, ValueError) as error:
+    except _DAMAGE as error:
         raise TGCError(
             f"Cannot load {path}: it is damaged, or was not written by a save() of tgc_models ({error!r}). "
             "Event files are read with read_events or read_simulation."
@@ -175,7 +177,8 @@ def fingerprint(value: Any) -> str:
     members: dict[str, Any] = {}
     digest = hashlib.sha256(json.dumps(_encode(value, members)).encode())
     for member in members.values():
-        array = member if isinstance(member, np.ndarray) else import_module("pandas").util.hash_pandas_object(member)
-        digest.update(str(array.shape).encode())
+        is_array = isinstance(member, np.ndarray)
+        array = member if is_array else import_module("pandas").util.hash_pandas_object(member)
+        digest.update(repr((array.shape, array.dtype.str, None if is_array else list(member.columns))).encode())
         digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return digest.hexdigest()[:32]

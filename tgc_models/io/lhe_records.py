@@ -6,6 +6,7 @@ iterator ends a truncated file with a mere warning.
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import IO, Any, NamedTuple
 
 from ..core.checks import MAX_LHE_RECORD_BYTES
@@ -18,7 +19,7 @@ _INIT_END = re.compile(r"</init\s*>")
 _EVENT = re.compile(r"<event(?:\s[^<>]*)?>")
 _EVENT_END = re.compile(r"</event\s*>")
 _END = re.compile(r"</LesHouchesEvents\s*>")
-_WEIGHT = re.compile(r"""<wgt\s[^<>]*?\bid\s*=\s*["']([^"'<>]*)["'][^<>]*>([^<]*)""")
+_WEIGHT = re.compile(r"""<wgt\s+(?:[^<>]*?\s)??id\s*=\s*["']([^"'<>]*)["'][^<>]*>([^<]*)""")
 _WEIGHT_LIST = re.compile(r"<weights\s*>([^<]*)")
 
 
@@ -132,6 +133,8 @@ def event_weights(event: Event, wanted: list[str], declared: list[str]) -> list[
         for name, value in pairs:
             if name in wanted and value.strip() != found[name].strip():
                 raise TGCError(f"event {event.number} has two weights with id {name!r}. Give each its own id.")
+    with suppress(KeyError, ValueError):
+        return [float(found[name]) for name in wanted]
     weights = []
     for name in wanted:
         try:
