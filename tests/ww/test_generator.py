@@ -38,6 +38,37 @@ def on_shell_cross_section(sqrt_s, inputs):
     return np.pi * inputs.alpha**2 * beta / (2 * x**2 * s) * terms * 0.3893793721e9
 
 
+def off_shell_cross_section(sqrt_s, inputs):
+    """CC03 in pb: the closed form at fixed W masses of Muta, Najima and Wakaizumi, integrated over both masses."""
+    s, x, mass, width = sqrt_s**2, inputs.sin2_theta, inputs.w_mass, inputs.w_width
+    nodes, weights = np.polynomial.legendre.leggauss(300)
+
+    def breit_wigner(limit):
+        low, high = np.arctan(-mass / width), np.arctan((limit - mass**2) / (mass * width))
+        values = mass**2 + mass * width * np.tan(low + (high - low) * (nodes + 1) / 2)
+        return values, values / mass**2 * (high - low) * weights / (2 * np.pi)
+
+    s1, w1 = (values[:, None] for values in breit_wigner(s))
+    s2, w2 = breit_wigner((sqrt_s - np.sqrt(s1)) ** 2)
+    rest, pairs = s - s1 - s2, s * s1 + s * s2 + s1 * s2
+    kallen = rest**2 - 4 * s1 * s2
+    log = np.log((rest + np.sqrt(kallen)) ** 2 / (4 * s1 * s2)) / np.sqrt(kallen)
+    z = 1 / (s - inputs.z_mass**2 + 1j * inputs.z_mass * inputs.z_width)
+    left, right = 2 * x / s + (1 - 2 * x) * z, 2 * x * (1 / s - z)
+    terms = kallen + 12 * s * (s1 + s2) + 24 * s1 * s2 * (rest * log - 2)
+    terms -= 2 * left.real * (rest * (kallen + 12 * pairs) - 24 * pairs * s1 * s2 * log)
+    terms += (abs(left) ** 2 + abs(right) ** 2) * kallen * (kallen + 12 * pairs)
+    at_masses = np.pi * inputs.alpha**2 / (96 * x**2 * s**2) * np.sqrt(kallen) * terms / (s1 * s2)
+    return (w1 * w2 * at_masses).sum() * 0.3893793721e9
+
+
+@pytest.mark.parametrize("sqrt_s", [150, 172, 500])
+def test_cc03_against_quadrature(sqrt_s):
+    sample = ww.generate(40_000, sqrt_s=sqrt_s, flavours="e", diagrams="cc03", electroweak=INPUTS, seed=9, **BORN)
+    expected = off_shell_cross_section(sqrt_s, INPUTS) * semileptonic_share(INPUTS)
+    assert sample.cross_section.at() == pytest.approx(expected, abs=3 * sample.cross_section_error())
+
+
 @pytest.mark.parametrize("n", [40_000, pytest.param(600_000, marks=pytest.mark.study)])
 @pytest.mark.parametrize(("diagrams", "sqrt_s"), [("cc03", 172), ("cc03", 200), ("all", 172), ("all", 200)])
 def test_cross_section_coefficients_against_madgraph(shared, diagrams, sqrt_s, n):
@@ -47,7 +78,11 @@ def test_cross_section_coefficients_against_madgraph(shared, diagrams, sqrt_s, n
     weights = sample.weights.restrict(["alpha_wphi", "alpha_w", "alpha_bphi"]) / 4
     table = table.loc[list(weights.terms)]
     errors = np.hypot(weights.coefficients.std(axis=0) * np.sqrt(n), table.error)
-    assert (np.abs(weights.sum().coefficients - table.pb) < 4 * errors).all()
+    pulls = (weights.sum().coefficients - table.pb) / errors
+    print(
+        f"{diagrams}, {sqrt_s} GeV: {weights.sum().at():.5f} ± {errors['1']:.5f} pb, pulls to {pulls.abs().max():.1f}"
+    )
+    assert (pulls.abs() < 4).all()
 
 
 @pytest.mark.parametrize("sqrt_s", [172, 500])
@@ -58,18 +93,46 @@ def test_narrow_ws_give_the_closed_form(sqrt_s):
     assert sample.cross_section.at() == pytest.approx(expected, abs=3 * sample.cross_section_error())
 
 
+def published_ratio(sqrt_s, isr, n):
+    """Our cross-section over the published one, and its error from the scatter of the independent batches."""
+    sample = ww.generate(n, sqrt_s=sqrt_s, flavours="mu", isr=isr, coulomb=False, electroweak=INPUTS, seed=sqrt_s)
+    batches = sample.weights.at().reshape(-1, generator._BATCH).mean(axis=1) * n * 250 / PUBLISHED[sqrt_s][isr]
+    return batches.mean(), batches.std(ddof=1) / np.sqrt(len(batches))
+
+
 @pytest.mark.parametrize("isr", [False, True])
-@pytest.mark.parametrize("sqrt_s", [161, *(pytest.param(e, marks=pytest.mark.study) for e in (164, 167)), 170])
+@pytest.mark.parametrize("sqrt_s", [161, 170])
+def test_published_cross_sections_within_errors(monkeypatch, sqrt_s, isr):
+    monkeypatch.setattr(generator, "_BATCH", 2500)
+    ratio, error = published_ratio(sqrt_s, isr, 50_000)
+    assert ratio == pytest.approx(1, abs=(0.015 if isr else 0.005) + 3 * error)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("isr", [False, True])
+@pytest.mark.parametrize("sqrt_s", PUBLISHED)
 def test_published_cross_sections(sqrt_s, isr):
-    sample = ww.generate(100_000, sqrt_s=sqrt_s, flavours="mu", isr=isr, coulomb=False, electroweak=INPUTS, seed=sqrt_s)
-    assert 250 * sample.cross_section.at() == pytest.approx(PUBLISHED[sqrt_s][isr], rel=0.015 if isr else 0.005)
+    ratio, error = published_ratio(sqrt_s, isr, 1_000_000)
+    print(f"{sqrt_s} GeV, isr={isr}: {ratio - 1:+.2%} ± {error:.2%}")
+    assert ratio == pytest.approx(1, abs=0.015 if isr else 0.005)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("sqrt_s", PUBLISHED)
+def test_the_choice_of_alpha_accounts_for_the_offset_with_radiation(monkeypatch, sqrt_s):
+    monkeypatch.setattr(radiation, "_ALPHA", INPUTS.alpha)
+    ratio, error = published_ratio(sqrt_s, True, 400_000)
+    print(f"{sqrt_s} GeV, α from the Fermi constant: {ratio - 1:+.2%} ± {error:.2%}")
+    assert ratio == pytest.approx(1, abs=4 * error)
 
 
 @pytest.mark.study
 @pytest.mark.parametrize("sqrt_s", ORDER_ALPHA)
 def test_a_few_per_cent_above_the_order_alpha_totals(sqrt_s):
     sample = ww.generate(200_000, sqrt_s=sqrt_s, flavours="mu", diagrams="cc03", seed=int(sqrt_s))
-    assert 1 < sample.cross_section.at() / semileptonic_share(ww.Electroweak()) / ORDER_ALPHA[sqrt_s] < 1.05
+    total = sample.cross_section.at() / semileptonic_share(ww.Electroweak())
+    print(f"{sqrt_s} GeV: {total:.2f} pb")
+    assert 1 < total / ORDER_ALPHA[sqrt_s] < 1.05
 
 
 @pytest.mark.parametrize("power", [0, 1, 3])

@@ -1,5 +1,6 @@
 """e+e- → WW → l ν q q̄: amplitudes, generator, detector and kinematic fit."""
 
+from ..io.semileptonic import events_from_lhe, write_lhe
 from .backgrounds import background
 from .detector import Detector
 from .electroweak import Electroweak
@@ -14,7 +15,9 @@ __all__ = [
     "MatrixElement",
     "angles",
     "background",
+    "events_from_lhe",
     "generate",
     "kinematic_fit",
     "true_events",
+    "write_lhe",
 ]

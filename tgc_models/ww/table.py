@@ -9,9 +9,9 @@ import pandas as pd
 from ..core import checks
 from ..core.errors import TGCError, listing
 from ..core.monomials import Array
+from ..io.ww_table import COLUMNS, PARTICLES, PARTS
 from .vectors import direction, dot3, mass_squared
 
-PARTICLES = ("lepton", "neutrino", "jet1", "jet2")
 VISIBLE = ("lepton", "jet1", "jet2")
 FLAVOURS = ("e", "mu", "tau")
 E, MU, TAU = range(3)
@@ -34,10 +34,7 @@ class Events(NamedTuple):
 
 
 def momentum_columns(particles: Sequence[str] = PARTICLES) -> list[str]:
-    return [f"{particle}_{part}" for particle in particles for part in ("e", "px", "py", "pz")]
-
-
-COLUMNS = (*momentum_columns(), "lepton_charge", "flavour")
+    return [f"{particle}_{part}" for particle in particles for part in PARTS]
 
 
 def flavour_codes(flavours: str | Iterable[str]) -> list[int]:
@@ -91,7 +88,9 @@ def _numbers(table: pd.DataFrame, name: str) -> Array:
     column = table[name]
     numeric = column if column.dtype.kind in "fiu" else pd.to_numeric(column, errors="coerce")
     values = numeric.to_numpy(dtype=np.float64, na_value=np.nan)
-    refuse(~np.isfinite(values), f"{name} is not a finite number", "Mend or remove these events.", column)
+    failed_fits = "fit_converged" in table and not table["fit_converged"].all()
+    remedy = "Keep the rows with fit_converged." if failed_fits else "Mend or remove these events."
+    refuse(~np.isfinite(values), f"{name} is not a finite number", remedy, column)
     return values
 
 
