@@ -224,3 +224,8 @@ def test_a_nan_cannot_fail_a_selection_in_silence():
 def test_bad_arguments(given, options, message):
     with pytest.raises(TGCError, match=message):
         tgc.read_events(given, **options)
+
+
+def test_one_unit_for_all_momenta_spares_other_columns():
+    events = tgc.read_events({"mu_E": [2000], "mu_pt": [1000], "mu_eta": [1], "n_e": [2]}, units="MeV")
+    assert events.iloc[0].tolist() == [2, 1, 1, 2]

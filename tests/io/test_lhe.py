@@ -237,3 +237,10 @@ def test_particles_that_some_events_lack(toy, chunk_size):
     with pytest.raises(TGCError, match=r"'m' is empty, NaN or infinite in event 1.*particle that the event lacks"):
         tgc.read_events(path, **options)
     assert len(tgc.read_events(path, select="n_jet == 2", **options)) == 10
+
+
+def test_more_couplings_than_the_limit_need_a_choice(toy):
+    many = {f"w{i}": (f"set param_card other {i} 1.0 # orig: 0.0", 1.0) for i in range(200)}
+    with pytest.raises(TGCError, match="202 couplings exceed the limit of 200"):
+        tgc.read_simulation(toy.file(extra=many))
+    toy.check(tgc.read_simulation(toy.file(extra=many), couplings=["ca", "cb"]))

@@ -80,3 +80,8 @@ def test_describe(toy):
     plain = describe(table)
     assert (plain.columns, plain.other_columns, plain.cross_section, plain.note) == (("x", "w"), ("jets",), None, "")
     assert describe(table, weights="w").cross_section.at() == 3.0
+
+
+def test_a_retyped_header_gets_its_spelling_back(small_simulation, toy):
+    note, header, rows = (DATA / "simulation_v1.csv").read_text(encoding="utf-8").split("\n", 2)
+    assert_same(tgc.read_simulation(toy.save(f"{note}\n{header.upper()}\n{rows}", "a.csv")), small_simulation)

@@ -1,6 +1,7 @@
 """Turn the cells of a text table into columns of numbers, truth values or text."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,7 +17,12 @@ _NUMBER_LIKE = re.compile(r"[(+\-−]?\s*[.,]?\d[\d.,'’\s]*([eEdD][+\-−]?\d+
 _MAYBE_THOUSANDS = re.compile(r"[+\-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
-def is_number(cell: str) -> bool:
+def is_data(cells: Sequence[str]) -> bool:
+    """Whether a row cannot be a header."""
+    return any(map(_is_number, cells)) or all(cell.lower() in _MISSING for cell in cells)
+
+
+def _is_number(cell: str) -> bool:
     return bool(_NUMBER_LIKE.fullmatch(cell))
 
 
@@ -33,7 +39,7 @@ class Cells:
                 if all(cell.lower() in _TRUTH for cell in given):
                     self._kinds[name] = "truth"
                 else:
-                    self._kinds[name] = "number" if 2 * sum(map(is_number, given)) >= len(given) else "text"
+                    self._kinds[name] = "number" if 2 * sum(map(_is_number, given)) >= len(given) else "text"
         numeric = {name: column for name, column in cells.items() if self._kinds.get(name, "number") == "number"}
         self._decimal = self._decimal or self._decimal_mark(numeric, lines)
         return {
@@ -83,7 +89,7 @@ class Cells:
 
     def _words(self, name: str, column: Sequence[str], lines: Sequence[int]) -> Array:
         if self._kinds[name] == "text":
-            return np.array([cell or None for cell in column], dtype=object)
+            return np.array([unicodedata.normalize("NFC", cell) or None for cell in column], dtype=object)
         for line, cell in zip(lines, column, strict=True):
             if cell.lower() not in _TRUTH:
                 raise TGCError(f"{cell!r} in line {line}, column {name!r}, is neither true nor false. Mend it.")

@@ -15,7 +15,7 @@ import numpy as np
 from ..core import checks
 from ..core.errors import TGCError, listing
 from . import stamp
-from .cells import Cells, is_number
+from .cells import Cells, is_data
 from .source import Chunk, Request, Source
 from .text import lines, open_text
 from .weights import TERM_COLUMN
@@ -65,19 +65,19 @@ def _layout(sample: Sequence[str], delimiter: str) -> Layout | None:
     rows = [(line, _trimmed(cells)) for line, cells in _rows(sample, delimiter)]
     if not rows:
         return None
-    data = [cells for _, cells in rows if any(map(is_number, cells))] or [rows[-1][1]]
+    data = [cells for _, cells in rows if is_data(cells)] or [rows[-1][1]]
     widths = Counter(len(cells) for cells in reversed(data))
     width = widths.most_common(1)[0][0]
-    start = next((line for line, cells in rows if len(cells) >= width and any(map(is_number, cells))), None)
+    start = next((line for line, cells in rows if len(cells) >= width and is_data(cells)), None)
     above = [(line, cells) for line, cells in rows if start is None or line < start]
-    headers = [(line, cells) for line, cells in above if len(cells) >= width and not any(map(is_number, cells))]
+    headers = [(line, cells) for line, cells in above if len(cells) >= width and not is_data(cells)]
     if start is None:
         headers = headers[:1]
     elif not headers and not above:
         # numpy.savetxt writes the header as a comment.
         comments = [line.lstrip("# \t") if _is_comment(line) else "\n" for line in sample[:start]]
         headers = [(line, cells) for line, cells in list(_rows(comments, delimiter))[-1:] if len(cells) == width]
-    if not headers or any(map(is_number, headers[-1][1])):
+    if not headers or is_data(headers[-1][1]):
         return None
     line, header = headers[-1]
     if delimiter == " " and width == 1:
@@ -111,14 +111,18 @@ def _folded(name: str) -> str:
     return "_".join(unicodedata.normalize("NFKC", name).lower().split())
 
 
-def _names(layout: Layout, mentioned: Sequence[str], verbatim: bool) -> list[str]:
-    """Names in lower case with _ for spaces, unless an option spells them otherwise or that would merge two."""
-    counts = Counter(map(_folded, layout.header))
-    spellings = {_folded(name): name for name in reversed(mentioned)}
+def _names(layout: Layout, known: Sequence[str]) -> list[str]:
+    """Names in lower case with _ for spaces, unless a `known` one is spelled otherwise or that would merge two."""
+
+    def letters(name: str) -> str:
+        return _folded(name).replace("_", "")
+
+    counts = Counter(map(letters, layout.header))
+    exact, spellings = set(known), {letters(name): name for name in reversed(known)}
     names = [
         name
-        if verbatim or counts[_folded(name)] > 1 or TERM_COLUMN.fullmatch(name)
-        else spellings.get(_folded(name), _folded(name))
+        if name in exact or counts[letters(name)] > 1
+        else spellings.get(letters(name), name if TERM_COLUMN.fullmatch(name) else _folded(name))
         for name in layout.header
     ]
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
@@ -151,12 +155,12 @@ def _chunks(text: Iterator[str], request: Request, source: Source) -> Iterator[C
         filled += bool(line.strip()) and not _is_comment(line)
         if filled == _SAMPLE_LINES:
             break
-    announced, text_columns = None, list[str]()
+    announced, written, text_columns = None, tuple[str, ...](), tuple[str, ...]()
     if notes := [line for line in sample if line.startswith(stamp.CSV_PREFIX)]:
         note = notes[0].removeprefix(stamp.CSV_PREFIX)
-        announced, text_columns = stamp.apply(note[: note.rfind("}") + 1], source)
+        announced, written, text_columns = stamp.apply(note[: note.rfind("}") + 1], source)
     layout = _find_layout(sample, request.delimiter)
-    names = _names(layout, request.mentioned, verbatim=bool(notes))
+    names = _names(layout, (*written, *request.mentioned))
     # A column without a name is an index, as pandas writes it, or an empty margin.
     source.available = [name for name in names if name]
     wanted = {name: index for index, name in enumerate(names) if name and request.wanted(name)}

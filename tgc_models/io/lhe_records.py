@@ -19,7 +19,7 @@ _INIT_END = re.compile(r"</init\s*>")
 _EVENT = re.compile(r"<event(?:\s[^<>]*)?>")
 _EVENT_END = re.compile(r"</event\s*>")
 _END = re.compile(r"</LesHouchesEvents\s*>")
-_WEIGHT = re.compile(r"""<wgt\s+(?:[^<>]*?\s)??id\s*=\s*["']([^"'<>]*)["'][^<>]*>([^<]*)""")
+_WEIGHT = re.compile(r"""<wgt\s++(?:[^<>]*?\s)??id\s*=\s*["']([^"'<>]*)["'][^<>]*>([^<]*)""")
 _WEIGHT_LIST = re.compile(r"<weights\s*>([^<]*)")
 
 

@@ -145,9 +145,9 @@ def reweighting(header: str) -> Reweighting:
         held = listing(f"{names.get(key, ' '.join(key))} = {card[key]:g}" for key in fixed)
         doubts.append(f"no weight varies {held}, which keep those values even at 'zero couplings'")
 
+    moved = {labels[key]: value for key, value in base.items() if value}
     points = {
-        name: {label: settings[key][0] if key in settings else base[key] for key, label in labels.items()}
-        for name, settings in changes.items()
+        name: moved | {labels[key]: value for key, (value, _) in settings.items()} for name, settings in changes.items()
     }
     undescribed = [name for name, text in declared.items() if not text]
     set_aside = [name for name in declared if name not in points]

@@ -32,6 +32,13 @@ def _matches(name: str, pattern: str) -> bool:
     return name == pattern or fnmatchcase(name, pattern)
 
 
+def _is_momentum(name: str, known: Collection[str]) -> bool:
+    # n_e counts electrons: an energy comes with a momentum.
+    return name.endswith(_MOMENTA) and (
+        not name.endswith("_e") or any(f"{name[:-1]}{p}" in known for p in ("px", "pt"))
+    )
+
+
 class Shaper:
     """The options that say what the event table holds."""
 
@@ -80,7 +87,8 @@ class Shaper:
         columns = {name: values for name, values in columns.items() if name not in self._renames.values()} | moved
         factors = {}
         if self._momentum_unit is not None:
-            factors = {name: self._momentum_unit for name in columns if name.lower().endswith(_MOMENTA)}
+            known = {name.lower() for name in (*columns, *source.available)}
+            factors = {name: self._momentum_unit for name in columns if _is_momentum(name.lower(), known)}
             if not factors:
                 raise TGCError(f"no column ends in {', '.join(_MOMENTA)}. Give units by column: {{'met': 'MeV'}}.")
         for pattern, factor in self._units.items():

@@ -26,15 +26,16 @@ def _plain(value: Any) -> Any:
     )
 
 
-def encode(rows: int, simulation: Simulation | None, text_columns: list[str]) -> str:
-    note: dict[str, Any] = {"version": VERSION, "written_by": __version__, "rows": rows, "text": text_columns}
+def encode(rows: int, columns: list[str], simulation: Simulation | None, text_columns: list[str]) -> str:
+    note: dict[str, Any] = {"version": VERSION, "written_by": __version__, "rows": rows}
+    note |= {"columns": columns, "text": text_columns}
     if simulation is not None:
         note |= {key: getattr(simulation, key) for key in ("couplings", "generated_at", "metadata")}
     return json.dumps(note, default=_plain)
 
 
-def apply(text: str | bytes, source: Source) -> tuple[int, list[str]]:
-    """Put the note's facts on `source`, and return the number of rows and the columns of text."""
+def apply(text: str | bytes, source: Source) -> tuple[int, tuple[str, ...], tuple[str, ...]]:
+    """Put the note's facts on `source`, and return the number of rows, the columns, and those that hold text."""
     try:
         note = json.loads(text)
         if note["version"] > VERSION:
@@ -46,7 +47,7 @@ def apply(text: str | bytes, source: Source) -> tuple[int, list[str]]:
             source.couplings = checks.coupling_names(note["couplings"])
             point_vector(source.couplings, note["generated_at"])
             source.generated_at, source.metadata = note["generated_at"], dict(note["metadata"])
-        return int(note["rows"]), list(note["text"])
+        return int(note["rows"]), checks.names("Columns", note["columns"]), checks.names("Columns", note["text"])
     except TGCError:
         raise
     except (KeyError, RecursionError, TypeError, ValueError) as error:

@@ -45,7 +45,7 @@ def _write(table: pd.DataFrame, simulation: Simulation | None, path: PathLike) -
     if not checks.names("Column names", table.columns):
         raise TGCError("The table has no columns, so there is nothing to write.")
     text_columns = [name for name in table.columns if table[name].dtype.kind not in "biuf"]
-    note = stamp.encode(len(table), simulation, text_columns)
+    note = stamp.encode(len(table), list(table.columns), simulation, text_columns)
     with atomic_path(path) as temporary:
         if (delimiter := _ENDINGS[ending]) is None:
             _write_parquet(table, note, temporary)
