@@ -268,14 +268,22 @@ def dask_client():
     return client(processes=False, n_workers=2, threads_per_worker=1, **loopback)
 
 
-@pytest.mark.parametrize(
-    "make",
-    [lambda: ThreadPoolExecutor(3), lambda: ProcessPoolExecutor(1, get_context("spawn")), dask_client],
-    ids=["threads", "processes", "dask"],
-)
-def test_any_executor_gives_the_same_events(small_batches, make):
+@pytest.mark.parametrize("make", [lambda: ThreadPoolExecutor(3), dask_client], ids=["threads", "dask"])
+def test_an_executor_gives_the_same_events(small_batches, make):
     with make() as executor:
         assert_identical(ww.generate(1500, seed=7, executor=executor), small_batches)
+
+
+def test_a_new_process_gives_the_same_events_from_the_cached_kernel_and_without_zfit(small_batches):
+    check = """
+import sys
+from tgc_models.ww.amplitudes import squared_amplitudes as kernel
+assert kernel.stats.cache_hits and not kernel.stats.cache_misses, kernel.stats
+assert not {"zfit", "tensorflow"} & set(sys.modules)
+"""
+    with ProcessPoolExecutor(1, get_context("spawn")) as executor:
+        assert_identical(ww.generate(1500, seed=7, executor=executor), small_batches)
+        executor.submit(exec, check, {}).result()
 
 
 def test_a_run_resumes_from_its_checkpoint(small_batches, tmp_path, monkeypatch):

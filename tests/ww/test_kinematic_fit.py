@@ -1,14 +1,16 @@
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import stats
 
 import tgc_models as tgc
 from tgc_models import ww
 
-VISIBLE = ("lepton", "jet1", "jet2")
 # Cuts on measured quantities and wrong lepton identities would distort the pulls.
 NO_SELECTION = dict.fromkeys(
     (
@@ -51,47 +53,21 @@ def test_with_fine_resolutions_pulls_and_chi2_follow_their_distributions_exactly
         assert stats.kstest(rows.fit_chi2, "chi2", args=(ndf,)).pvalue > 1e-4, flavour
 
 
-def scipy_fit(measured, start, flavour, detector):
-    """The textbook form: the twelve components of four momenta, under six explicit constraints."""
-    energies = measured[:, 0]
-    lepton = {"e": detector.electron_resolution / np.sqrt(energies[0]), "mu": detector.muon_resolution * energies[0]}
-    energy_errors = np.array([lepton.get(flavour, np.inf), *detector.jet_resolution / np.sqrt(energies[1:])])
-    angle_errors = np.radians([detector.lepton_angle_resolution, *[detector.jet_angle_resolution] * 2])
-
-    def momenta(x):
-        return np.column_stack([np.linalg.norm(x.reshape(4, 3), axis=1), x.reshape(4, 3)])
-
-    def chi2(x):
-        p = momenta(x)[[0, 2, 3]]
-        ours, theirs = p[:, 1:] / p[:, :1], measured[:, 1:] / measured[:, :1]
-        angles = 2 * np.linalg.norm(ours - theirs, axis=1) / np.linalg.norm(ours + theirs, axis=1)
-        return ((np.log(p[:, 0] / energies) / energy_errors) ** 2 + (angles / angle_errors) ** 2).sum()
-
-    def constraints(x):
-        p = momenta(x)
-        return [*(p.sum(axis=0) - [172, 0, 0, 0]), mass(p[0] + p[1]) - 80.35, mass(p[2] + p[3]) - 80.35]
-
-    settings = {"method": "SLSQP", "jac": "3-point", "options": {"ftol": 1e-11, "maxiter": 500}}
-    result = optimize.minimize(chi2, start[:, 1:].ravel(), constraints={"type": "eq", "fun": constraints}, **settings)
-    assert np.abs(constraints(result.x)).max() < 1e-6
-    return result.fun, momenta(result.x)
-
-
 @pytest.mark.parametrize("n", [24, pytest.param(500, marks=pytest.mark.study)])
 def test_against_scipys_constrained_minimiser(detected, momentum, n):
+    scipy_fit = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "pipeline.py"))["scipy_fit"]
     events = detected.events[:n]
     assert set(events.flavour) == {"e", "mu", "tau"}
     names = ("lepton", "neutrino", "jet1", "jet2")
-    measured = np.stack([momentum(events, f"measured_{name}") for name in VISIBLE], axis=1)
     fitted = np.stack([momentum(events, name) for name in names], axis=1)
     same = 0
     for row, event in enumerate(events.itertuples()):
-        start = np.insert(measured[row], 1, -measured[row].sum(axis=0), axis=0)
-        chi2, momenta = scipy_fit(measured[row], start, event.flavour, ww.Detector())
+        chi2, momenta = scipy_fit(event, 172, ww.Detector())
         assert event.fit_chi2 < chi2 + 1e-5
         if event.fit_chi2 > chi2 - 1e-5:
             np.testing.assert_allclose(fitted[row], momenta, atol=0.02)
             same += 1
+    print(f"SciPy finds the same minimum in {same} of {n} events")
     assert same >= 0.95 * n  # from its single start SciPy may stop in a higher minimum
 
 

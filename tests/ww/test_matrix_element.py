@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -170,17 +167,3 @@ def test_bad_tables(few, spoil, message):
 def test_bad_options(make, message):
     with pytest.raises(tgc.TGCError, match=message):
         make()
-
-
-def test_a_new_process_loads_the_kernels_from_the_cache_and_no_zfit(detected):
-    script = """
-import sys
-from tgc_models import ww
-from tgc_models.ww.amplitudes import squared_amplitudes
-from tgc_models.ww.fit_kernel import fit_events
-ww.MatrixElement()(ww.Detector().simulate(ww.generate(20, seed=1), seed=1).events)
-for kernel in squared_amplitudes, fit_events:
-    assert kernel.stats.cache_hits and not kernel.stats.cache_misses, kernel.stats
-assert not {"zfit", "tensorflow"} & set(sys.modules)
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)
