@@ -16,6 +16,17 @@ if TYPE_CHECKING:
     from .core.channel import Channel, Normalisation, Shape
     from .core.quadratic import Quadratic
     from .core.simulation import Simulation
+    from .inference.belt import Belt, build_belt
+    from .inference.information import information, information_budget
+    from .inference.result import FitResult, fit
+    from .inference.study import Study, run_toys
+    from .io.read import read_events, read_simulation
+    from .models.binned import BinnedModel
+    from .models.calibration import CalibrationModel
+    from .models.table import TableModel
+    from .models.unbinned import UnbinnedModel
+    from .observables.conditional_mean import ConditionalMean
+    from .observables.learned import LearnedObservable
 
 # Names are imported on first use, which keeps `import tgc_models` quick.
 _HOMES = {
@@ -29,19 +40,47 @@ _HOMES = {
     "read_simulation": "io.read",
     "LearnedObservable": "observables.learned",
     "ConditionalMean": "observables.conditional_mean",
+    "BinnedModel": "models.binned",
+    "UnbinnedModel": "models.unbinned",
+    "CalibrationModel": "models.calibration",
+    "TableModel": "models.table",
+    "FitResult": "inference.result",
+    "fit": "inference.result",
+    "Study": "inference.study",
+    "run_toys": "inference.study",
+    "Belt": "inference.belt",
+    "build_belt": "inference.belt",
+    "information": "inference.information",
+    "information_budget": "inference.information",
 }
-_SUBPACKAGES = ("ww",)
+_SUBPACKAGES = ("hypotests", "pdf", "plot", "ww")
 
 __all__ = [
+    "Belt",
+    "BinnedModel",
+    "CalibrationModel",
     "Channel",
+    "ConditionalMean",
+    "FitResult",
+    "LearnedObservable",
     "Normalisation",
     "Quadratic",
     "Shape",
     "Simulation",
+    "Study",
     "TGCError",
     "TGCWarning",
+    "TableModel",
+    "UnbinnedModel",
     "__version__",
+    "build_belt",
+    "fit",
+    "information",
+    "information_budget",
     "load",
+    "read_events",
+    "read_simulation",
+    "run_toys",
 ]
 
 

@@ -60,8 +60,8 @@ _KINDS = {
     "FitResult": "inference.result",
     "Estimate": "inference.estimate",
     "Study": "inference.study",
+    "Plan": "inference.study",
     "Toys": "inference.engine",
-    "Run": "inference.study",
     "Belt": "inference.belt",
 }
 

@@ -27,6 +27,12 @@ def positive(what: str, value: Any) -> float:
     return float(value)
 
 
+def level(value: Any) -> float:
+    if not 0 < number("cl", value) < 1:
+        raise TGCError(f"cl is a probability between 0 and 1, such as 0.95, not {value!r}.")
+    return float(value)
+
+
 def whole(what: str, value: Any, least: int = 1) -> int:
     """An integer of at least `least`; 1e5 counts as one."""
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())

@@ -22,6 +22,9 @@ class Source(Protocol):
 
     def numbers_per_toy(self, truth: Array) -> float: ...
 
+    def counts(self, toys: TermData) -> Array:
+        """The number of events in each toy."""
+
 
 @dataclass(frozen=True, eq=False)
 class CountSource(Saveable):
@@ -55,6 +58,9 @@ class CountSource(Saveable):
 
     def numbers_per_toy(self, truth: Array) -> float:
         return self.term.templates.shape[1]
+
+    def counts(self, toys: TermData) -> Array:
+        return toys[0].sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +111,9 @@ class EventSource(Saveable):
         events, weights = self.weighted_events(truth)
         return (weights.sum() + 4 * np.sqrt(weights.sum()) + 4) * events.shape[1]
 
+    def counts(self, toys: TermData) -> Array:
+        return toys[1].sum(axis=1)
+
 
 def cancel_negative_weights(weights: Array, polynomials: Array, point: Array) -> Array:
     """Positive weights with the same sum, and the same first and second moments of the observable, as signed ones.
@@ -152,6 +161,9 @@ class GaussianSource(Saveable):
     def numbers_per_toy(self, truth: Array) -> float:
         return len(self.coefficients)
 
+    def counts(self, toys: TermData) -> Array:
+        return np.full(len(toys[0]), np.nan)
+
 
 @dataclass(frozen=True, eq=False)
 class ShiftedSource(Saveable):
@@ -167,6 +179,9 @@ class ShiftedSource(Saveable):
 
     def numbers_per_toy(self, truth: Array) -> float:
         return self.events.numbers_per_toy(truth)
+
+    def counts(self, toys: TermData) -> Array:
+        return self.events.counts(toys)
 
 
 def draw_data(sources: Sequence[Source], rng: np.random.Generator, truth: Array, n_couplings: int, size: int) -> Data:

@@ -96,7 +96,7 @@ class Model(Saveable, ABC):
     def sample(self, at: Point | None = None, *, seed: int) -> Dataset:
         """One toy data set, drawn as `tgc.run_toys` draws them."""
         truth, rng = self._point(at), np.random.default_rng(checks.whole("seed", seed, 0))
-        return self._wrap(draw_data(self._sources(truth), rng, truth, len(self.couplings), 1), "toy", truth)
+        return self._wrap(draw_data(self._sources(truth), rng, truth, len(self.couplings), 1), "toy", truth, int(seed))
 
     @cached_property
     def params(self) -> Mapping[str, Any]:
@@ -147,7 +147,10 @@ class Model(Saveable, ABC):
     def _asimov(self, truth: Array) -> Data: ...
 
     @abstractmethod
-    def _source(self, part: Any, truth: Array, pool: Simulation | Channel | None, total: float | None) -> Source: ...
+    def _own_source(self, part: Any, truth: Array, total: float | None) -> Source: ...
+
+    @abstractmethod
+    def _pool_source(self, part: Any, pool: Simulation | Channel, truth: Array, total: float | None) -> Source: ...
 
     @abstractmethod
     def _information(self, point: Array) -> Array:
@@ -191,6 +194,12 @@ class Model(Saveable, ABC):
         parts = [(part.intake.name, self._projection(part)) for part in self._parts]
         return fingerprint([type(self).__name__, self.nuisances, parts])
 
+    @cached_property
+    def _fingerprint(self) -> str:
+        """Equal for two models that give the same fits."""
+        parts = [replace(part, intake=replace(part.intake, observable=None)) for part in self._parts]
+        return fingerprint([type(self).__name__, self._plain_state() | {"parts": parts}])
+
     def _point(self, at: Point | None) -> Array:
         """A point as a vector, refused outside the bounds."""
         point = point_vector(self._names, at)
@@ -223,9 +232,9 @@ class Model(Saveable, ABC):
     def _estimator_holding(self, held: Mapping[str, float]) -> Estimator:
         return self._estimator.fixing({self._names.index(name): value for name, value in held.items()})
 
-    def _wrap(self, data: Data, kind: str, truth: Array | None) -> Dataset:
+    def _wrap(self, data: Data, kind: str, truth: Array | None, seed: int | None = None) -> Dataset:
         named = None if truth is None else dict(zip(self._names, truth.tolist(), strict=True))
-        return Dataset(data, self._key, kind, named)
+        return Dataset(data, self._key, kind, named, seed)
 
     def _by_channel(self, what: str, given: Any) -> Mapping[str, Any]:
         if not isinstance(given, Mapping):
@@ -253,7 +262,10 @@ class Model(Saveable, ABC):
         return self._wrap(Data(terms, np.zeros((1, len(self.nuisances)))), "observed", None)
 
     def _sources(self, truth: Array, pool: Pool | None = None, totals: Array | None = None) -> tuple[Source, ...]:
-        """Where each channel's toys come from; `totals` replaces the expected numbers of events."""
+        return self._sources_along(truth[None], pool, totals)[0]
+
+    def _sources_along(self, truths: Array, pool: Pool | None, totals: Array | None) -> list[tuple[Source, ...]]:
+        """Where each channel's toys come from at each true point; `totals` replaces the expected numbers of events."""
         if isinstance(pool, list | tuple):
             if not all(isinstance(channel, Channel) for channel in pool):
                 raise TGCError("pool must be a list of Channels, or a dict of a Simulation for each channel.")
@@ -263,10 +275,14 @@ class Model(Saveable, ABC):
             if pool is not None and not isinstance(entry, Simulation | Channel):
                 hint = " Events need weights to be reweighted." if isinstance(entry, pd.DataFrame) else ""
                 raise TGCError(f"The pool of {name!r} must be a Simulation or a Channel.{hint}")
-        return tuple(
-            self._source(part, truth, pools[part.intake.name], None if totals is None else float(totals[index]))
-            for index, part in enumerate(self._parts)
-        )
+        columns = []
+        for index, part in enumerate(self._parts):
+            total, entry = None if totals is None else float(totals[index]), pools[part.intake.name]
+            if entry is None:
+                columns.append([self._own_source(part, truth, total) for truth in truths])
+            else:
+                columns.append([self._pool_source(part, entry, np.abs(truths).max(axis=0), total)] * len(truths))
+        return list(zip(*columns, strict=True))
 
     def _pooled(
         self, part: Any, own: Sequence[Any], mixture: Mixture, pool: Simulation | Channel, truth: Array
@@ -309,3 +325,9 @@ class Model(Saveable, ABC):
     def __reduce__(self) -> tuple[Any, ...]:
         # zfit objects do not pickle; a copy makes its own.
         return self._from_state, (self._plain_state(),)
+
+
+def require_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise TGCError(f"Expected a model, such as tgc.BinnedModel([channel]), not {type(model).__name__}.")
+    return model

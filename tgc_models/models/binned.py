@@ -329,11 +329,12 @@ class BinnedModel(Model):
             data = Data(tuple((each[None],) for each in moved), (truth + shift)[None, k:])
         return data
 
-    def _source(
-        self, part: BinnedPart, truth: Array, pool: Simulation | Channel | None, total: float | None
+    def _own_source(self, part: BinnedPart, truth: Array, total: float | None) -> CountSource:
+        return CountSource(part.intake.name, part.term, total)
+
+    def _pool_source(
+        self, part: BinnedPart, pool: Simulation | Channel, truth: Array, total: float | None
     ) -> CountSource:
-        if pool is None:
-            return CountSource(part.intake.name, part.term, total)
         sums, mixture = self._pooled(part, list(part.term.templates), part.term.mixture, pool, truth)
         if (orphans := np.flatnonzero(np.any(sums, axis=(0, 2)) & ~part.filled)).size:
             raise TGCError(

@@ -217,16 +217,17 @@ class CalibrationModel(Model):
             centring @ noise @ centring.T * (self._setup.mc_errors != "off"),
         )
 
-    def _source(
-        self, part: CalibrationPart, truth: Array, pool: Simulation | Channel | None, total: float | None
-    ) -> ShiftedSource:
-        if pool is not None:
-            samples, mixture = self._pooled(part, part.samples, part.mixture, pool, truth)
-            events = EventSource(part.intake.name, tuple(samples), mixture, total=total)
-            return ShiftedSource(events, np.zeros((len(self.couplings),) * 2))
+    def _own_source(self, part: CalibrationPart, truth: Array, total: float | None) -> ShiftedSource:
         scale = 1.0 if total is None else total / self._expected(part, truth)
         events = EventSource(part.intake.name, part.samples, part.mixture, total=total)
         return ShiftedSource(events, self._moments(part, truth)[2] * scale**2)
+
+    def _pool_source(
+        self, part: CalibrationPart, pool: Simulation | Channel, truth: Array, total: float | None
+    ) -> ShiftedSource:
+        samples, mixture = self._pooled(part, part.samples, part.mixture, pool, truth)
+        events = EventSource(part.intake.name, tuple(samples), mixture, total=total)
+        return ShiftedSource(events, np.zeros((len(self.couplings),) * 2))
 
     def _information(self, point: Array) -> Array:
         slopes, variance, noise = (

@@ -18,6 +18,7 @@ class Dataset(Saveable):
     _key: str
     kind: str
     truth: Mapping[str, float] | None
+    seed: int | None = None
 
     def __repr__(self) -> str:
         return f"Dataset({self.kind}{'' if self.truth is None else f', truth={dict(self.truth)}'})"

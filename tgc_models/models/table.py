@@ -108,12 +108,13 @@ class TableModel(Model):
         values = self.prediction.at(dict(zip(self.couplings, truth, strict=True)))
         return Data((self._project(self._parts[0], values),), np.zeros((1, 0)))
 
-    def _source(
-        self, part: TablePart, truth: Array, pool: Simulation | Channel | None, total: float | None
-    ) -> GaussianSource:
-        if pool is not None:
-            raise TGCError("Toys of a table are drawn from its covariance, not from events. Leave out pool.")
+    def _own_source(self, part: TablePart, truth: Array, total: float | None) -> GaussianSource:
         return part.source
+
+    def _pool_source(
+        self, part: TablePart, pool: Simulation | Channel, truth: Array, total: float | None
+    ) -> GaussianSource:
+        raise TGCError("Toys of a table are drawn from its covariance, not from events. Leave out pool.")
 
     def _information(self, point: Array) -> Array:
         return moment_information(monomial_gradients(point) @ self.prediction.coefficients.T, self.covariance)

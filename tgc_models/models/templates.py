@@ -52,11 +52,11 @@ def _is_histogram(value: Any) -> bool:
 
 
 def _histogram_values(what: str, histogram: Any, grid: Grid | Tree) -> Array:
-    edges = [np.asarray(axis.edges) for axis in histogram.axes]
-    numbered = isinstance(grid, Tree) or all((each == np.arange(len(each))).all() for each in grid.edges)
-    if not numbered and isinstance(grid, Grid) and histogram.values().shape == grid.shape:
-        if not all(np.allclose(own[1:-1], other[1:-1]) for own, other in zip(grid.edges, edges, strict=True)):
-            raise TGCError(f"{what} has other bin edges than the model. Fill it on the axes of model.to_hist().")
+    if isinstance(grid, Grid) and histogram.values().shape == grid.shape:
+        for own, axis in zip(grid.edges, histogram.axes, strict=True):
+            is_numbered = (own == np.arange(len(own))).all()
+            if not is_numbered and not np.allclose(own[1:-1], axis.edges[1:-1]):
+                raise TGCError(f"{what} has other bin edges than the model. Fill it on the axes of model.to_hist().")
     return histogram.values()
 
 

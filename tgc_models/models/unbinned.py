@@ -176,11 +176,12 @@ class UnbinnedModel(Model):
             terms.append((events[rows][None], (weights + np.abs(weights) * (summands @ tilt))[None]))
         return Data(tuple(terms), truth[None, len(self.couplings) :])
 
-    def _source(
-        self, part: UnbinnedPart, truth: Array, pool: Simulation | Channel | None, total: float | None
+    def _own_source(self, part: UnbinnedPart, truth: Array, total: float | None) -> EventSource:
+        return EventSource(part.intake.name, part.samples, part.term.mixture, part.term.mc_variance, total)
+
+    def _pool_source(
+        self, part: UnbinnedPart, pool: Simulation | Channel, truth: Array, total: float | None
     ) -> EventSource:
-        if pool is None:
-            return EventSource(part.intake.name, part.samples, part.term.mixture, part.term.mc_variance, total)
         samples, mixture = self._pooled(part, part.samples, part.term.mixture, pool, truth)
         return EventSource(part.intake.name, tuple(samples), mixture, 0.0, total)
 

@@ -56,6 +56,16 @@ def errors_of(solution: Solution, precision: float = 1e-3) -> tuple[Array, Array
     )
 
 
+def quoted_errors(symmetric: Array, asymmetric: Array, domain: Domain) -> Array:
+    """The errors from the curvature, or from the profile where a minimum is too flat for its curvature to count."""
+    k = domain.n_couplings
+    widest = asymmetric.max(axis=-1)
+    is_open = asymmetric.sum(axis=-1) >= (domain.upper - domain.lower)[:k] * (1 - 1e-9)
+    free = np.isin(np.arange(k), domain.free_couplings)
+    degenerate = np.isinf(symmetric) & ((np.isinf(symmetric) & free).sum(axis=-1, keepdims=True) > 1)
+    return np.where(free, np.where((symmetric > 10 * widest) & ~is_open & ~degenerate, widest, symmetric), 0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Estimator:
     """The global minimum of a likelihood."""

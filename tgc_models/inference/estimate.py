@@ -1,0 +1,139 @@
+"""The numbers of one fit, and the warnings they call for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.archive import Saveable
+from ..core.errors import TGCError, listing
+from ..core.monomials import Array
+from ..likelihood.backend import PENALTY
+from ..likelihood.joint import Domain
+from ..models.base import Model
+from ..models.calibration import CalibrationModel, too_few_events
+from ..models.dataset import Dataset
+from ..solvers.errors import hessians, invert, profile_errors
+from ..solvers.estimator import Estimator, Solution, Status, quoted_errors
+
+#: A second minimum below this q lies within the 95% interval.
+_RIVAL = 3.84
+_DEGENERATE, _DILUTED, _WEAK = 300.0, 5.0, 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Saveable):
+    """Arrays run over all parameters, but `asymmetric` over the couplings. `minima` come best first."""
+
+    minima: Array
+    minima_q: Array
+    nll: float
+    status: int
+    covariance: Array
+    errors: Array
+    asymmetric: Array
+    history: Array | None
+    warnings: tuple[str, ...]
+
+
+def solve(model: Model, estimator: Estimator, dataset: Dataset) -> tuple[Solution, Array, Array]:
+    """The solution, every minimum and its q; an error where no fit is possible."""
+    count = model._event_counts(dataset._data).sum()
+    if not count and not model._setup.extended:
+        raise TGCError("There are no events, and so no shape to fit. Use extended=True, in which their number counts.")
+    solution, minima = estimator.solve_one(dataset._data)
+    if solution.status[0] == Status.TOO_FEW_EVENTS:
+        raise too_few_events(count, len(estimator.domain.free_couplings))
+    if not solution.nll[0] < PENALTY / 2 and not isinstance(model, CalibrationModel):
+        raise TGCError(
+            "The prediction is negative, or zero where there are data, everywhere within the bounds. "
+            f"Merge bins, change the bounds or simulate more events. {' '.join(model._setup.notes)}".strip()
+        )
+    return solution, minima.params, 2 * np.maximum(minima.nll - minima.nll[0], 0.0)
+
+
+def estimate(
+    model: Model, estimator: Estimator, dataset: Dataset, solution: Solution, minima: Array, q: Array
+) -> Estimate:
+    domain, k = estimator.domain, len(model.couplings)
+    likelihood, data, params = solution.likelihood, solution.data, solution.params
+    hessian = hessians(likelihood, data, params)
+    covariance, flat = invert(hessian)
+    asymmetric = profile_errors(likelihood, data, params, solution.nll, covariance, 1e-6)[0]
+    free = np.isin(np.arange(len(domain.lower)), domain.free)
+    errors = np.where(flat[0], np.inf, np.sqrt(np.abs(np.diag(covariance[0]))))
+    with np.errstate(invalid="ignore"):
+        dilution = np.nan_to_num(errors * np.sqrt(np.maximum(np.diag(hessian[0]), 0.0)), posinf=np.inf)[:k]
+    errors = np.r_[quoted_errors(errors[:k], asymmetric, domain), (errors * np.where(free, 1.0, np.nan))[k:]]
+    errors[~free] = 0.0
+    matrix = np.where(np.outer(free, free) & (flat[0][:, None] | flat[0]), np.nan, covariance[0])
+    np.fill_diagonal(matrix, errors**2)
+    notes, explained = _about_errors(model.couplings, domain, errors[:k], asymmetric, dilution)
+    if not explained:
+        notes += _about_minima(model, domain, solution, minima, q, asymmetric)
+    notes += model._diagnose(dataset, params[0], errors)
+    history = model._history(estimator, dataset._data, params[0]) if isinstance(model, CalibrationModel) else None  # type: ignore[arg-type]
+    return Estimate(
+        minima, q, float(solution.nll[0]), int(solution.status[0]), matrix, errors, asymmetric, history, tuple(notes)
+    )
+
+
+def _about_errors(
+    couplings: tuple[str, ...], domain: Domain, errors: Array, asymmetric: Array, dilution: Array
+) -> tuple[list[str], bool]:
+    """Name the couplings that the data say little about, and tell whether a flat direction was among them.
+
+    `dilution` is a coupling's error over its error with the other parameters held.
+    """
+    names, free = np.array(couplings), np.isin(np.arange(len(couplings)), domain.free_couplings)
+    widths = (domain.upper - domain.lower)[: len(couplings)]
+    degenerate = free & (dilution > _DEGENERATE)
+    degenerate &= degenerate.sum() > 1
+    unconstrained = free & ~degenerate & (asymmetric.sum(axis=1) >= widths * (1 - 1e-9))
+    rest = free & ~degenerate & ~unconstrained
+    spans = asymmetric.mean(axis=1)
+    diluted = rest & (dilution > _DILUTED) & np.isfinite(dilution) & (free.sum() > 1)
+    weak = rest & (spans > _WEAK * spans[rest].min(initial=np.inf))
+    messages = (
+        (degenerate, "degenerate: only a combination is measured. Fix one, or fit the combination with change_basis."),
+        (unconstrained, "unconstrained: the 68% interval spans the bounds. Fix it, widen the bounds or add data."),
+        (
+            diluted,
+            f"barely constrained, being nearly degenerate: the error is over {_DILUTED:g} times that of a fit alone.",
+        ),
+        (weak & ~diluted, f"barely constrained: the error is over {_WEAK:g} times the smallest of this fit."),
+    )
+    notes = [f"{listing(names[which], 40)}: {message}" for which, message in messages if which.any()]
+    return notes, bool(np.isinf(errors).any())
+
+
+def _about_minima(
+    model: Model, domain: Domain, solution: Solution, minima: Array, q: Array, asymmetric: Array
+) -> list[str]:
+    notes, best = [], solution.params[0]
+    if solution.status[0] == Status.NOT_CONVERGED:
+        notes.append("The fit did not converge, so its numbers are not to be trusted. Fit fewer couplings at once.")
+    if solution.status[0] == Status.NO_SOLUTION:
+        notes.append(
+            "The calibration curve does not meet the data's Σω within the bounds, so there is no estimate: the values "
+            "are those of closest approach. Quote interval(method='toys'), widen the bounds or use BinnedModel."
+        )
+    for index in domain.free_couplings:
+        name, room = (
+            model.couplings[index],
+            np.array([best[index] - domain.lower[index], domain.upper[index] - best[index]]),
+        )
+        reached = asymmetric[index] >= room * (1 - 1e-9)
+        if reached.sum() == 1:
+            bound = (domain.lower if reached[0] else domain.upper)[index]
+            what = "lies at" if room.min() <= 0 else "has an error that reaches"
+            notes.append(f"{name} {what} its bound {bound:g}, so that side is open. Widen the bounds.")
+    if (rivals := np.flatnonzero(q[1:] < _RIVAL) + 1).size:
+        place = ", ".join(f"{model.couplings[i]} = {minima[rivals[0], i]:.3g}" for i in domain.free_couplings)
+        method = "method='toys'" if isinstance(model, CalibrationModel) else ""
+        notes.append(
+            f"There is another minimum at {place}, higher by only q = {q[rivals[0]]:.2f}. The errors describe the "
+            f"first alone: quote the segments of interval({method})."
+        )
+    return notes

@@ -1,0 +1,53 @@
+"""The goodness of a binned or table fit."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..core.errors import TGCError
+from ..core.monomials import Array
+from ..likelihood.binned import BinnedTerm
+from ..models.base import Model
+from ..solvers.estimator import Solution, Status
+from . import engine
+from .belt import TIE, toys_at
+from .records import GoodnessOfFit
+
+#: The deviance follows χ² once every bin expects about this many events.
+_ASYMPTOTIC_COUNT = 10
+
+
+def goodness_of_fit(
+    model: Model,
+    fixed: Mapping[str, float],
+    solution: Solution,
+    method: str | None,
+    totals: Array | None,
+    **options: Any,
+) -> GoodnessOfFit:
+    values, likelihood = model._degrees_of_freedom(), solution.likelihood
+    if values is None:
+        raise TGCError(
+            f"{type(model).__name__} defines no goodness of fit. Fit a BinnedModel to the same data for one."
+        )
+    dof = values - len(likelihood.domain.free_couplings)
+    if dof < 1:
+        raise TGCError(f"{values} value(s) leave no degree of freedom for a goodness of fit. Use more bins.")
+    binned = [term for term in likelihood.terms if isinstance(term, BinnedTerm)]
+    if method is None:
+        means = [term.expected(solution.params)[0, term.templates.any(axis=(0, 2))] for term in binned]
+        method = "toys" if any(each.min() < _ASYMPTOTIC_COUNT for each in means) else "asymptotic"
+    if method == "toys":
+        (toys,) = toys_at(model, fixed, solution.params, [[]], stream=engine.GOODNESS, totals=totals, **options)
+        fitted = toys.nll[toys.status != Status.TOO_FEW_EVENTS]
+        worse = np.count_nonzero(2 * fitted >= 2 * solution.nll[0] - TIE)
+        return GoodnessOfFit(2 * float(solution.nll[0]), dof, (worse + 1) / (len(fitted) + 1), method)
+    if binned:
+        # The integral over MC errors carries a normalisation, which is no part of a χ².
+        terms = [replace(term, mc_errors="off" if term.mc_errors == "off" else "profiled") for term in binned]
+        likelihood = replace(likelihood, terms=tuple(terms))
+    statistic = max(2 * float(likelihood.nll(solution.params, solution.data, np.zeros(1, dtype=int))[0]), 0.0)
+    return GoodnessOfFit(statistic, dof, float(special.chdtrc(dof, statistic)), method)

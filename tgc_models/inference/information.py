@@ -1,0 +1,209 @@
+"""Fisher information: of a model, and the budget that shows where information is lost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core import checks
+from ..core.channel import Channel, Observable, samples_of
+from ..core.errors import TGCError, listing, unknown
+from ..core.monomials import Array, monomial_gradients, monomials
+from ..core.quadratic import Point, point_vector
+from ..likelihood.binning import bin_sums
+from ..likelihood.curves import modified_observables
+from ..models import inputs
+from ..models.base import Model, require_model
+from ..models.binned import BinnedModel
+from ..models.bins import Axes, grid
+from ..models.inputs import Intake
+from ..models.unbinned import UnbinnedModel
+from ..observables.fisher import count_information, moment_information, moments, profile_out
+from ..solvers.errors import invert
+from .records import read_only
+
+_GROUPS = 20
+TRUE_KINEMATICS, RATE = "true kinematics", "rate alone"
+
+
+def information(model: Model, *, at: Point | None = None) -> Array:
+    """The Fisher matrix of a model's couplings, in their order, at zero or `at`. Its inverse is their covariance.
+
+    Nuisance parameters are profiled, and the Monte Carlo errors count as they do in a fit.
+    """
+    point = require_model(model)._point(at)
+    return profile_out(model._information(point), len(model.couplings))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Budget:
+    """The Fisher matrix that each summary of the events keeps; made by `tgc.information_budget`."""
+
+    couplings: tuple[str, ...]
+    #: The matrix of each row.
+    matrices: Mapping[str, Array]
+    _replicas: Mapping[str, Array]
+
+    def table(self, reference: str = TRUE_KINEMATICS) -> pd.DataFrame:
+        """For each row and coupling: the expected `error` alone and `profiled`, and the `share` of information.
+
+        The share is relative to the row `reference`. Each column has its Monte Carlo error beside it, as ``*_mc``.
+        """
+        if reference not in self.matrices:
+            raise unknown("row", reference, self.matrices)
+
+        def figures(matrices: Array, base: Array) -> dict[str, Array]:
+            own, (inverse, flat) = np.diagonal(matrices, axis1=-2, axis2=-1), invert(matrices)
+            profiled = np.where(flat, np.inf, np.sqrt(np.abs(np.diagonal(inverse, axis1=-2, axis2=-1))))
+            return {
+                "error": np.abs(own) ** -0.5,
+                "profiled": profiled,
+                "share": own / np.diagonal(base, axis1=-2, axis2=-1),
+            }
+
+        frames = {}
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for row, matrix in self.matrices.items():
+                replicas, columns = figures(self._replicas[row], self._replicas[reference]), {}
+                for name, values in figures(matrix, self.matrices[reference]).items():
+                    columns |= {name: values, f"{name}_mc": replicas[name].std(axis=0) * np.sqrt(_GROUPS - 1)}
+                frames[row] = pd.DataFrame(columns, index=list(self.couplings))
+        return pd.concat(frames, names=["summary", "coupling"])
+
+    def __repr__(self) -> str:
+        return self.table().to_string(float_format="{:.3g}".format)
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html(float_format="{:.3g}".format)
+
+
+class _Events:
+    """One channel's signal and backgrounds at a point, split into groups for the jackknife."""
+
+    def __init__(self, channel: Channel, couplings: tuple[str, ...], point: Array) -> None:
+        self.intake, self.tables = Intake.of(channel, couplings, False), [each.events for each in samples_of(channel)]
+        yields = np.concatenate([self.intake.yields(each) for each in samples_of(channel)])
+        self.weights, self.slopes = yields @ monomials(point), yields @ monomial_gradients(point).T
+        self.groups = np.arange(len(yields)) % _GROUPS
+
+    def apply(self, function: Callable[[pd.DataFrame], Array]) -> Array:
+        return np.concatenate([function(table) for table in self.tables])
+
+    def _replicas(self, by_group: Array) -> Array:
+        """The total, then the total estimated without each group."""
+        total = by_group.sum(axis=0)
+        return np.concatenate([total[None], (total - by_group) * _GROUPS / (_GROUPS - 1)])
+
+    def unsummarised(self) -> Array:
+        scaled = self.slopes / np.where(self.weights != 0, self.weights, np.inf)[:, None]
+        return self._replicas(
+            np.stack([scaled[group::_GROUPS].T @ self.slopes[group::_GROUPS] for group in range(_GROUPS)])
+        )
+
+    def counted(self, index: Array, size: int, extended: bool = True) -> Array:
+        sums = bin_sums(self.groups * size + index, _GROUPS * size, np.column_stack([self.weights, self.slopes]))
+        replicas = self._replicas(sums.reshape(_GROUPS, size, -1))
+        matrices = np.stack([count_information(each[:, 1:].T, each[:, 0]) for each in replicas])
+        return matrices if extended else matrices - self.counted(np.zeros_like(index), 1)
+
+    def summed(self, summaries: Array, extended: bool = True) -> Array:
+        """D and V of each replica."""
+        if not extended:
+            summaries = summaries - self.weights @ summaries / self.weights.sum()
+        rows = [slice(group, None, _GROUPS) for group in range(_GROUPS)]
+        return self._replicas(
+            np.array([moments(self.weights[each], self.slopes[each], summaries[each], extended=True) for each in rows])
+        )
+
+
+def _from_moments(replicas: Iterable[Array]) -> Array:
+    return np.stack([moment_information(*each) for each in np.sum(list(replicas), axis=0)])
+
+
+def _of_observable(events: Sequence[_Events], observable: Observable | None, point: Array) -> Array:
+    def summed(each: _Events) -> Array:
+        intake = each.intake if observable is None else replace(each.intake, observable=observable)
+        return each.summed(modified_observables(each.apply(intake.polynomials), point))
+
+    return _from_moments(map(summed, events))
+
+
+def _of_histogram(events: Sequence[_Events], label: str, axes: Any, point: Array) -> Array:
+    if not isinstance(axes, Mapping) or not axes:
+        raise TGCError(f"Histogram {label!r} must map columns to their edges or numbers of bins, as in {{'pt': 10}}.")
+    total, columns = 0.0, Axes(tuple(axes), point)
+    for each in events:
+        values = each.apply(lambda table, intake=each.intake: columns.raw(intake, table))  # type: ignore[misc]
+        bins = grid(label, list(axes.values()), list(axes), True, values, each.weights)
+        total = total + each.counted(bins.index(values), bins.size)
+    return np.asarray(total)
+
+
+def _of_model(events: Sequence[_Events], label: str, model: Model, couplings: tuple[str, ...], point: Array) -> Array:
+    names = [each.intake.name for each in events]
+    if set(require_model(model).channels) != set(names) or not set(couplings) <= set(model.couplings):
+        raise TGCError(
+            f"Model {label!r} must have the channels {listing(names)} and the couplings {listing(couplings)}."
+        )
+    pairs = [(each, model._parts[model.channels.index(each.intake.name)]) for each in events]
+    extended, columns = model._setup.extended, [model.couplings.index(name) for name in couplings]
+    if isinstance(model, BinnedModel):
+        return np.sum([each.counted(each.apply(part.index), part.bins.size, extended) for each, part in pairs], axis=0)
+    full = point_vector(model._names, dict(zip(couplings, point, strict=True)))
+
+    def summaries(each: _Events, part: Any) -> Array:
+        if isinstance(model, UnbinnedModel):
+            return part.scores(each.apply(part.densities), full)
+        held = getattr(model, "_expansion_point", None)
+        return modified_observables(
+            each.apply(part.intake.polynomials), full[: len(model.couplings)] if held is None else held
+        )
+
+    return _from_moments(each.summed(summaries(each, part)[:, columns], extended) for each, part in pairs)
+
+
+def information_budget(
+    channels: Iterable[Channel],
+    couplings: Iterable[str] | None = None,
+    *,
+    at: Point | None = None,
+    observables: Mapping[str, Observable] | None = None,
+    models: Mapping[str, Model] | None = None,
+    histograms: Mapping[str, Mapping[str, Any]] | None = None,
+) -> Budget:
+    """How much statistical information each summary keeps, measured on the events of these channels.
+
+    The first row, "true kinematics", knows each event's own weight; the last, "rate alone", only counts events.
+    Systematics and the Monte Carlo errors of templates are left out: `tgc.information` has them.
+
+    Args:
+        channels: The events to measure on. They may be independent of those that the models were built from.
+        couplings: The couplings, by default all.
+        at: The point at which the information is taken; by default zero.
+        observables: Observables by label; by default, the channels' own.
+        models: Models by label.
+        histograms: Histograms by label; each maps columns to their edges, or to a number of bins of equal weight.
+    """
+    channels = inputs.checked_channels(channels)
+    chosen = inputs.parameter_names(channels, couplings)[0]
+    point = point_vector(chosen, at)
+    events = [_Events(channel, chosen, point) for channel in channels]
+    own: Mapping[str, Any] = {"observable": None} if all(each.observable is not None for each in channels) else {}
+    rows = [
+        (TRUE_KINEMATICS, np.sum([each.unsummarised() for each in events], axis=0)),
+        *(
+            (label, _of_observable(events, each, point))
+            for label, each in (own if observables is None else observables).items()
+        ),
+        *((label, _of_model(events, label, each, chosen, point)) for label, each in (models or {}).items()),
+        *((label, _of_histogram(events, label, each, point)) for label, each in (histograms or {}).items()),
+        (RATE, np.sum([each.counted(np.zeros_like(each.groups), 1) for each in events], axis=0)),
+    ]
+    checks.names("The labels of a budget", [label for label, _ in rows])
+    matrices = MappingProxyType({label: read_only(replicas[0]) for label, replicas in rows})
+    return Budget(chosen, matrices, {label: replicas[1:] for label, replicas in rows})

@@ -1,0 +1,322 @@
+"""Toy studies: many pseudo-experiments at one true point."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core import checks
+from ..core.archive import Saveable, fingerprint
+from ..core.batches import batch_sizes
+from ..core.errors import TGCError
+from ..core.files import PathLike
+from ..core.monomials import Array
+from ..core.quadratic import Point, point_vector
+from ..likelihood.sampling import Source
+from ..models.base import Model, Pool, require_model
+from ..models.dataset import Dataset
+from ..solvers.estimator import Status
+from . import engine, moments, provenance
+from .belt import Belt, free_indices
+from .records import ONE_SIGMA, Measured, read_only
+from .regions import chi2_quantile
+
+
+def run_toys(
+    model: Model,
+    truth: Point | None = None,
+    *,
+    n: int,
+    seed: int,
+    pool: Pool | None = None,
+    fixed: Point | None = None,
+    executor: Any = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+) -> Study:
+    """Draw `n` pseudo-experiments and fit each to its global minimum. No toy is dropped or redrawn.
+
+    Args:
+        model: The model.
+        truth: The true couplings and nuisance parameters; those left out are zero, or as `fixed` holds them.
+        n: The number of toys.
+        seed: The seed. With it, the toys are the same on any executor.
+        pool: Independent simulation to draw from: a dict of each channel's signal `Simulation`, or a list of
+            `Channel` objects, which replace backgrounds and luminosity too. Without it, toys come from the model's
+            own simulation, fluctuated within its Monte Carlo errors.
+        fixed: Parameters to hold in every fit.
+        executor: A `concurrent.futures` executor or a dask client.
+        batch_size: Toys per batch. It bounds the memory, and is part of what determines the random numbers.
+        progress: Whether to show a progress bar; by default, on a terminal.
+        checkpoint: A folder in which finished batches are kept, so that an interrupted run resumes.
+    """
+    held = require_model(model)._held(fixed)
+    point_vector(model._names, truth)
+    point, n, seed = model._point({**held, **(truth or {})}), checks.whole("n", n), checks.whole("seed", seed, 0)
+    plan = Plan(model, point, held, None if pool is None else model._sources(point, pool))
+    size = engine.toys_per_batch(model._estimator_holding(held), plan.experiment, batch_size)
+    return plan.run(n, seed, 0, size, executor=executor, progress=progress, checkpoint=checkpoint)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan(Saveable):
+    """What determines the distribution of a study's toys."""
+
+    model: Model
+    truth: Array
+    fixed: Mapping[str, float]
+    pool: tuple[Source, ...] | None
+
+    @property
+    def free(self) -> list[str]:
+        return [name for name in self.model.couplings if name not in self.fixed]
+
+    @cached_property
+    def experiment(self) -> engine.Experiment:
+        tests = tuple({index: float(self.truth[index])} for index in map(self.model.couplings.index, self.free))
+        return engine.Experiment(self.pool or self.model._sources(self.truth), self.truth, tests)
+
+    @cached_property
+    def identity(self) -> str:
+        return fingerprint([self.model._fingerprint, self.truth, dict(sorted(self.fixed.items())), self.pool])
+
+    def run(self, n: int, seed: int, first_batch: int, size: int, **how: Any) -> Study:
+        sizes, estimator = batch_sizes(n, size), self.model._estimator_holding(self.fixed)
+        identity = None if how["checkpoint"] is None else [self.identity, size]
+        (toys,) = engine.run(
+            estimator,
+            [self.experiment],
+            sizes,
+            seed=seed,
+            stream=engine.STUDY,
+            first_batch=first_batch,
+            with_errors=True,
+            identity=identity,
+            **how,
+        )
+        batches = tuple((seed, first_batch + index, each) for index, each in enumerate(sizes))
+        return Study(self, toys, batches, size, provenance.versions())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study(Saveable):
+    """The outcome of `tgc.run_toys`. Its arrays have an entry for every toy, NaN where the fit failed."""
+
+    _plan: Plan
+    _toys: engine.Toys
+    _batches: tuple[tuple[int, int, int], ...]
+    _batch_size: int
+    _versions: Mapping[str, str]
+
+    def __len__(self) -> int:
+        return len(self._toys.status)
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._plan.model
+
+    @property
+    def couplings(self) -> tuple[str, ...]:
+        """The couplings that were free."""
+        return tuple(self._plan.free)
+
+    @property
+    def truth(self) -> Mapping[str, float]:
+        """The true value of every parameter."""
+        return MappingProxyType(dict(zip(self.model._names, self._plan.truth.tolist(), strict=True)))
+
+    @property
+    def seeds(self) -> tuple[int, ...]:
+        """The seed, or those of the studies that were merged."""
+        return tuple(dict.fromkeys(batch[0] for batch in self._batches))
+
+    @property
+    def versions(self) -> Mapping[str, str]:
+        """The versions of the software that made this study."""
+        return MappingProxyType(self._versions)
+
+    @property
+    def failed(self) -> Array:
+        """Whether each toy's fit failed."""
+        return self._toys.status >= Status.NOT_CONVERGED
+
+    @property
+    def status(self) -> Array:
+        """Each toy's status, as in `FitResult.status`, or ``"too_few_events"``."""
+        return np.array([each.name.lower() for each in Status])[self._toys.status]
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """The number of failed toys for each cause that occurred."""
+        counts = np.bincount(self._toys.status[self.failed], minlength=len(Status))
+        return {each.name.lower(): int(counts[each]) for each in Status if counts[each]}
+
+    def _by_name(self, values: Array) -> Mapping[str, Array]:
+        masked = np.moveaxis(values, 1, 0).copy()
+        masked[:, self.failed] = np.nan
+        pairs = zip(self.model._names, masked, strict=False)
+        return MappingProxyType({name: read_only(each) for name, each in pairs if name not in self._plan.fixed})
+
+    @cached_property
+    def estimates(self) -> Mapping[str, Array]:
+        """The estimate of each free coupling and nuisance parameter."""
+        return self._by_name(self._toys.params)
+
+    @cached_property
+    def errors(self) -> Mapping[str, Array]:
+        """Each coupling's error from the curvature, as in `FitResult.errors`."""
+        return self._by_name(self._toys.errors)
+
+    @cached_property
+    def asymmetric_errors(self) -> Mapping[str, Array]:
+        """Each coupling's errors down and up from the profile, (toys, 2)."""
+        return self._by_name(self._toys.asymmetric)
+
+    @cached_property
+    def pulls(self) -> Mapping[str, Array]:
+        """(estimate − truth) over the profile error on the side that faces the truth."""
+        offsets = (self._toys.params - self._plan.truth)[:, : len(self.model.couplings)]
+        errors = np.where(offsets > 0, self._toys.asymmetric[..., 0], self._toys.asymmetric[..., 1])
+        return self._by_name(np.divide(offsets, errors, out=np.zeros(offsets.shape), where=errors > 0))
+
+    @property
+    def n_events(self) -> Mapping[str, Array]:
+        """The number of events in each channel."""
+        return MappingProxyType(dict(zip(self.model.channels, map(read_only, self._toys.counts.T), strict=True)))
+
+    def _free(self, coupling: str) -> str:
+        free_indices(self.model, [coupling], self._plan.fixed)
+        return coupling
+
+    def bias(self, coupling: str) -> Measured:
+        """The mean estimate less the truth."""
+        return moments.mean(self.estimates[self._free(coupling)] - self.truth[coupling])
+
+    def rms(self, coupling: str) -> Measured:
+        """The standard deviation of the estimates."""
+        return moments.width(self.estimates[self._free(coupling)])
+
+    def core_width(self, coupling: str) -> Measured:
+        """The width of a Gaussian fitted to the estimates within two widths of its centre."""
+        return moments.core(self.estimates[self._free(coupling)])[1]
+
+    def pull_width(self, coupling: str) -> Measured:
+        """The standard deviation of the pulls."""
+        return moments.width(self.pulls[self._free(coupling)])
+
+    def coverage(self, coupling: str, cl: float = ONE_SIGMA, *, belt: Belt | None = None) -> Measured:
+        """The share of all toys whose interval holds the truth: the asymptotic interval, or that of a belt.
+
+        A toy without an interval counts as a miss. A failed fit has no asymptotic one.
+        """
+        column = self.couplings.index(self._free(coupling))
+        if belt is None:
+            return moments.share((self._toys.q[:, column] <= chi2_quantile(checks.level(cl))) & ~self.failed)
+        belt._check(self.model, [coupling], self._plan.fixed)
+        belt._warn_beyond([self.truth[coupling]], [self.truth[coupling]])
+        return moments.share(self._toys.ordering[:, column] <= belt.critical(self.truth[coupling], cl=cl))
+
+    def _figures(self, coupling: str) -> dict[str, Measured]:
+        return {
+            "bias": self.bias(coupling),
+            "rms": self.rms(coupling),
+            "core_width": self.core_width(coupling),
+            "pull_mean": moments.mean(self.pulls[coupling]),
+            "pull_width": self.pull_width(coupling),
+            "coverage": self.coverage(coupling),
+            "coverage_95": self.coverage(coupling, 0.95),
+        }
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each coupling: its truth, then each figure and its error."""
+        rows = {name: {"truth": self.truth[name]} for name in self.couplings}
+        for name, row in rows.items():
+            for label, figure in self._figures(name).items():
+                row |= {label: figure.value, f"{label}_error": figure.error}
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def dataset(self, index: int) -> Dataset:
+        """One toy's data, drawn again, for a closer look with `tgc.fit`."""
+        if checks.whole("The index of a toy", index, 0) >= len(self):
+            raise TGCError(f"There is no toy {index}: this study has {len(self)}, counted from 0.")
+        ends = np.cumsum([size for _, _, size in self._batches])
+        place = int(np.searchsorted(ends, index, "right"))
+        seed, batch, size = self._batches[place]
+        data = self._plan.experiment.draw(seed, (engine.STUDY, 0, batch), len(self.model.couplings), size)
+        return self.model._wrap(data.take([int(index) - ends[place] + size]), "toy", self._plan.truth, seed)
+
+    def extend(
+        self, n: int, *, executor: Any = None, progress: bool | None = None, checkpoint: PathLike | None = None
+    ) -> Study:
+        """A study with `n` more toys, which continue this one's random stream."""
+        seed = self._batches[-1][0]
+        first = 1 + max(batch for each, batch, _ in self._batches if each == seed)
+        how = {"executor": executor, "progress": progress, "checkpoint": checkpoint}
+        return self.merge(self._plan.run(checks.whole("n", n), seed, first, self._batch_size, **how))
+
+    def merge(self, *others: Study) -> Study:
+        """One study of these toys and those of others that differ from it in their seed alone."""
+        for other in others:
+            if not isinstance(other, Study) or (
+                other._plan is not self._plan and other._plan.identity != self._plan.identity
+            ):
+                raise TGCError("Only studies of one model, truth, pool and set of fixed parameters can be merged.")
+        batches = tuple(batch for study in (self, *others) for batch in study._batches)
+        if len({batch[:2] for batch in batches}) < len(batches):
+            raise TGCError("These studies share a seed, and so hold the same toys. Use another seed, or extend().")
+        return replace(self, _toys=engine.Toys.join([study._toys for study in (self, *others)]), _batches=batches)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary, settings, seeds and versions, in the types of JSON."""
+        return provenance.plain(
+            {
+                "format": "tgc_models study",
+                "version": provenance.JSON_VERSION,
+                "n": len(self),
+                "failures": self.failures,
+                "truth": self.truth,
+                "fixed": self._plan.fixed,
+                "summary": self.summary().to_dict("index"),
+                "seeds": self.seeds,
+                "batch_size": self._batch_size,
+                "independent_pool": self._plan.pool is not None,
+                "warnings": self.model._setup.notes,
+                "settings": self.model.settings,
+                "versions": self.versions,
+            }
+        )
+
+    def to_json(self, path: PathLike) -> None:
+        """Write `to_dict` to a file, atomically."""
+        provenance.write_json(self.to_dict(), path)
+
+    def _table(self) -> pd.DataFrame:
+        columns = {
+            name: {"truth": f"{self.truth[name]:g}"}
+            | {label: repr(each) for label, each in self._figures(name).items()}
+            for name in self.couplings
+        }
+        return pd.DataFrame(columns)
+
+    def _title(self) -> str:
+        causes = ", ".join(f"{count} {cause}" for cause, count in self.failures.items())
+        at_bound = int((self._toys.status == Status.AT_BOUND).sum())
+        return (
+            f"{len(self)} toys of {type(self.model).__name__}: {int(self.failed.sum())} failed"
+            f"{f' ({causes})' if causes else ''}, {at_bound} at a bound"
+        )
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{self._table().to_string()}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(self._title())}</p>{self._table().to_html()}"
