@@ -225,3 +225,8 @@ def align(quadratic: Quadratic, couplings: Sequence[str]) -> Quadratic:
         return quadratic
     shared = {name: {name: 1.0} for name in couplings if name in quadratic.couplings}
     return quadratic._substitute(tuple(couplings), shared, None)
+
+
+def term_map(old: Sequence[str], new: Sequence[str]) -> Array:
+    """The (old terms, new terms) matrix that `align` applies to coefficients."""
+    return align(Quadratic(old, np.eye(term_count(len(old)))), new).coefficients

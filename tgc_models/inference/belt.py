@@ -19,7 +19,7 @@ from ..core.files import PathLike
 from ..core.monomials import Array
 from ..core.quadratic import Point, finite_array
 from ..models.base import Model, Pool, require_model
-from ..solvers.estimator import Estimator, Status
+from ..solvers.estimator import Estimator
 from . import engine
 from .records import ONE_SIGMA, read_only
 
@@ -156,7 +156,17 @@ def belt_through(
     """The belt with toys at `truths`, one for each node of the grid."""
     indices = free_indices(model, couplings, fixed)
     tests = [[dict(zip(indices, node.tolist(), strict=True))] for node in nodes_of(grid)]
-    toys = toys_at(model, fixed, truths, tests, **options)
+    return belt_of(model, couplings, fixed, grid, toys_at(model, fixed, truths, tests, **options), options["seed"])
+
+
+def belt_of(
+    model: Model,
+    couplings: Sequence[str],
+    fixed: Mapping[str, float],
+    grid: Sequence[Array],
+    toys: Sequence[engine.Toys],
+    seed: int,
+) -> Belt:
     n = len(toys[0].status)
     quantiles = np.zeros((len(toys), n), dtype=np.float32)
     for row, each in zip(quantiles, toys, strict=True):
@@ -164,13 +174,13 @@ def belt_through(
         if not len(statistics):
             raise TGCError("No toy had enough events to be fitted. Use BinnedModel, extended, or a higher luminosity.")
         row[:] = np.minimum(statistics[np.arange(n) * len(statistics) // n], 1e6)
-    failures = sum(int((each.status >= Status.NOT_CONVERGED).sum()) for each in toys)
+    failures = sum(int(each.failed.sum()) for each in toys)
     shape = (*(len(axis) for axis in grid), n)
     return Belt(
         tuple(couplings),
         tuple(grid),
         n,
-        options["seed"],
+        seed,
         failures,
         quantiles.reshape(shape),
         dict(fixed),

@@ -39,6 +39,10 @@ class Toys(Saveable):
     ordering: Array
     counts: Array
 
+    @property
+    def failed(self) -> Array:
+        return self.status >= Status.NOT_CONVERGED
+
     @classmethod
     def join(cls, parts: Sequence[Toys]) -> Toys:
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))

@@ -84,7 +84,7 @@ class Regions:
         return np.linspace(max(low - extra, domain.lower[index]), min(high + extra, domain.upper[index]), size)
 
     def belt(self, indices: Sequence[int], cl: float, **options: Any) -> Belt:
-        """A belt where these data leave the outcome in doubt, with the other parameters true at their profiled values."""
+        """A belt where these data leave the outcome in doubt; other parameters are true at their profiled values."""
         threshold, size = 2 * chi2_quantile(cl, len(indices)) + 3, _BELT_NODES[len(indices)]
         grid = [with_zero(self.axis(index, threshold, size, ordered=True)) for index in indices]
         if len(indices) == 1 and len(basins := self.segments(indices[0], threshold, ordered=True)) > 1:

@@ -42,14 +42,20 @@ def fit(model: Model, data: Any, *, fixed: Point | None = None) -> FitResult:
             Or a `Dataset`, from `model.asimov()` or `model.sample()`.
         fixed: Parameters to hold at given values. A zfit parameter of the model that does not float is held too.
     """
+    result = quiet_fit(model, data, fixed)
+    for message in result._estimate.warnings:
+        warn(message)
+    return result
+
+
+def quiet_fit(model: Model, data: Any, fixed: Point | None = None) -> FitResult:
     held, dataset = require_model(model)._held(fixed), model._dataset(data)
     estimator = model._estimator_holding(held)
     solution, minima, q = solve(model, estimator, dataset)
-    numbers = estimate(model, estimator, dataset, solution, minima, q)
-    result = FitResult(model, dataset, held, numbers, provenance.versions())
+    result = FitResult(
+        model, dataset, held, estimate(model, estimator, dataset, solution, minima, q), provenance.versions()
+    )
     result.__dict__["_solution"] = solution
-    for message in numbers.warnings:
-        warn(message)
     return result
 
 

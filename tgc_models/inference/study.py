@@ -147,7 +147,7 @@ class Study(Saveable):
     @property
     def failed(self) -> Array:
         """Whether each toy's fit failed."""
-        return self._toys.status >= Status.NOT_CONVERGED
+        return self._toys.failed
 
     @property
     def status(self) -> Array:

@@ -5,10 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..core.archive import Saveable
+from ..core.errors import TGCError
 from ..core.monomials import Array, monomial_gradients, monomials
+from ..core.quadratic import Quadratic, finite_array
 from .backend import NUMPY, PENALTY, TINY, Backend, transpose
 from .counting import bin_nll
 from .joint import Derivatives, TermData, chunks
@@ -158,3 +161,15 @@ class BinnedTerm(Saveable):
     def cost(self, data: TermData) -> int:
         n_params = self.mixture.n_couplings + len(self.mixture.log_rates)
         return self.nominal.size + n_params * sum(self.flat_templates.shape) + 16 * len(self.nominal)
+
+
+def checked_bin_covariance(name: str, covariance: ArrayLike, yields: Quadratic) -> Array:
+    """The user's Σ w wᵀ of each bin, as (bins, terms, terms)."""
+    matrices, n_terms = finite_array("The covariance", covariance), len(yields.terms)
+    if matrices.shape != (wanted := (*yields.shape, n_terms, n_terms)):
+        raise TGCError(f"The covariance of {name!r} must have the shape {wanted}, not {matrices.shape}.")
+    matrices = matrices.reshape(-1, n_terms, n_terms)
+    eigenvalues = np.linalg.eigvalsh(matrices)
+    if (bad := np.flatnonzero(eigenvalues[:, 0] < -1e-9 * np.abs(eigenvalues[:, -1]))).size:
+        raise TGCError(f"The covariance of bin {bad[0]} of {name!r} is not positive. It must be Σ w wᵀ.")
+    return matrices

@@ -27,6 +27,13 @@ def event_sum(events: Array, weights: Array) -> Array:
     return weights @ events[0] if len(events) == 1 else (weights[:, None, :] @ events)[:, 0]
 
 
+def one_data_set(polynomials: Array) -> tuple[Array, Array]:
+    """Events and unit weights as a batch of one. No events become one weightless row."""
+    if not len(polynomials):
+        return np.eye(1, polynomials.shape[1])[None], np.zeros((1, 1))
+    return polynomials[None], np.ones((1, len(polynomials)))
+
+
 @dataclass(frozen=True, eq=False)
 class UnbinnedTerm(Saveable):
     """ν − Σ log ρ if extended, and N log ν − Σ log ρ if not.

@@ -20,6 +20,7 @@ from ..likelihood.curves import EventSample, data_spread
 from ..likelihood.joint import Data, TermData
 from ..likelihood.mixture import Mixture, mix
 from ..likelihood.sampling import EventSource, ShiftedSource
+from ..likelihood.unbinned import one_data_set
 from ..observables.fisher import moment_information
 from ..solvers.calibration import Calibration
 from ..solvers.estimator import Status
@@ -182,7 +183,7 @@ class CalibrationModel(Model):
 
     def _project(self, part: CalibrationPart, data: Any) -> TermData:
         events = inputs.event_table(part.intake.name, data)
-        return *inputs.one_data_set(part.intake.polynomials(events)), np.zeros((1, len(self.couplings)))
+        return *one_data_set(part.intake.polynomials(events)), np.zeros((1, len(self.couplings)))
 
     def _expected(self, part: CalibrationPart, point: Array) -> float:
         totals = np.concatenate([sample.weights.sum(axis=0) for sample in part.samples])

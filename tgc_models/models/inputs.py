@@ -169,10 +169,3 @@ def begin(
         intakes,
         Setup(chosen, nuisances, domain, flag("extended", extended), linear, mc_error_mode(mc_errors)),
     )
-
-
-def one_data_set(polynomials: Array) -> tuple[Array, Array]:
-    """Events and unit weights as a batch of one. No events become one weightless row."""
-    if not len(polynomials):
-        return np.eye(1, polynomials.shape[1])[None], np.zeros((1, 1))
-    return polynomials[None], np.ones((1, len(polynomials)))

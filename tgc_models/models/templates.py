@@ -14,7 +14,7 @@ from ..core.errors import TGCError
 from ..core.monomials import Array
 from ..core.quadratic import Point, Quadratic, constant, finite_array
 from ..core.simulation import Simulation
-from ..likelihood.binned import BinnedTerm
+from ..likelihood.binned import BinnedTerm, checked_bin_covariance
 from ..likelihood.binning import Grid, Tree
 from ..likelihood.mixture import mix
 from .bins import check_size
@@ -81,13 +81,7 @@ def _given(
     if covariance is not None and errors is not None:
         raise TGCError("Give the Monte Carlo errors either as covariance= or as errors=, not both.")
     if covariance is not None:
-        covariance = finite_array("The covariance", covariance)
-        if covariance.shape != (wanted := (*yields.shape, n_terms, n_terms)):
-            raise TGCError(f"The covariance of {name!r} must have the shape {wanted}, not {covariance.shape}.")
-        covariance = covariance.reshape(grid.size, n_terms, n_terms)
-        eigenvalues = np.linalg.eigvalsh(covariance)
-        if (bad := np.flatnonzero(eigenvalues[:, 0] < -1e-9 * np.abs(eigenvalues[:, -1]))).size:
-            raise TGCError(f"The covariance of bin {bad[0]} of {name!r} is not positive. It must be Σ w wᵀ.")
+        covariance = checked_bin_covariance(name, covariance, yields)
     if errors is not None:
         errors = finite_array("errors", errors).ravel()
         if errors.size != grid.size or (errors < 0).any():

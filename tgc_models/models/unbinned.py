@@ -18,7 +18,7 @@ from ..likelihood.curves import EventSample
 from ..likelihood.joint import Data, TermData
 from ..likelihood.mixture import mix
 from ..likelihood.sampling import EventSource
-from ..likelihood.unbinned import UnbinnedTerm
+from ..likelihood.unbinned import UnbinnedTerm, one_data_set
 from ..observables.fisher import moment_information, moments
 from ..solvers.errors import invert
 from . import inputs
@@ -153,7 +153,7 @@ class UnbinnedModel(Model):
         self._assemble(replace(setup, domain=domain), parts, params)
 
     def _project(self, part: UnbinnedPart, data: Any) -> TermData:
-        return inputs.one_data_set(part.densities(inputs.event_table(part.intake.name, data)))
+        return one_data_set(part.densities(inputs.event_table(part.intake.name, data)))
 
     def _expected(self, part: UnbinnedPart, point: Array) -> float:
         return part.term.expected(point[None])[0]
