@@ -38,6 +38,17 @@ def on_shell_cross_section(sqrt_s, inputs):
     return np.pi * inputs.alpha**2 * beta / (2 * x**2 * s) * terms * 0.3893793721e9
 
 
+def sum_and_error(weights):
+    """The error comes from the scatter of the independent batches."""
+    batches = weights.reshape(-1, generator._BATCH, *weights.shape[1:]).sum(axis=1)
+    return batches.sum(axis=0), batches.std(axis=0, ddof=1) * np.sqrt(len(batches))
+
+
+@pytest.fixture
+def many_batches(monkeypatch):
+    monkeypatch.setattr(generator, "_BATCH", 2000)
+
+
 def off_shell_cross_section(sqrt_s, inputs):
     """CC03 in pb: the closed form at fixed W masses of Muta, Najima and Wakaizumi, integrated over both masses."""
     s, x, mass, width = sqrt_s**2, inputs.sin2_theta, inputs.w_mass, inputs.w_width
@@ -71,17 +82,15 @@ def test_cc03_against_quadrature(sqrt_s):
 
 @pytest.mark.parametrize("n", [40_000, pytest.param(600_000, marks=pytest.mark.study)])
 @pytest.mark.parametrize(("diagrams", "sqrt_s"), [("cc03", 172), ("cc03", 200), ("all", 172), ("all", 200)])
-def test_cross_section_coefficients_against_madgraph(shared, diagrams, sqrt_s, n):
+def test_cross_section_coefficients_against_madgraph(shared, many_batches, diagrams, sqrt_s, n):
     table = pd.read_csv(shared / "reference" / "cross_sections_madgraph.csv")
     table = table[(table.diagrams == diagrams) & (table.sqrt_s == sqrt_s)].set_index("term")
     sample = ww.generate(n, sqrt_s=sqrt_s, flavours="mu", diagrams=diagrams, seed=sqrt_s, **BORN)
     weights = sample.weights.restrict(["alpha_wphi", "alpha_w", "alpha_bphi"]) / 4
     table = table.loc[list(weights.terms)]
-    errors = np.hypot(weights.coefficients.std(axis=0) * np.sqrt(n), table.error)
-    pulls = (weights.sum().coefficients - table.pb) / errors
-    print(
-        f"{diagrams}, {sqrt_s} GeV: {weights.sum().at():.5f} ± {errors['1']:.5f} pb, pulls to {pulls.abs().max():.1f}"
-    )
+    values, errors = sum_and_error(weights.coefficients)
+    pulls = (values - table.pb) / np.hypot(errors, table.error)
+    print(f"{diagrams}, {sqrt_s} GeV: {values[0]:.5f} ± {errors[0]:.5f} pb, pulls up to {pulls.abs().max():.1f}")
     assert (pulls.abs() < 4).all()
 
 
@@ -94,16 +103,14 @@ def test_narrow_ws_give_the_closed_form(sqrt_s):
 
 
 def published_ratio(sqrt_s, isr, n):
-    """Our cross-section over the published one, and its error from the scatter of the independent batches."""
+    """Our cross-section over the published one, and its error."""
     sample = ww.generate(n, sqrt_s=sqrt_s, flavours="mu", isr=isr, coulomb=False, electroweak=INPUTS, seed=sqrt_s)
-    batches = sample.weights.at().reshape(-1, generator._BATCH).mean(axis=1) * n * 250 / PUBLISHED[sqrt_s][isr]
-    return batches.mean(), batches.std(ddof=1) / np.sqrt(len(batches))
+    return sum_and_error(sample.weights.at() * 250 / PUBLISHED[sqrt_s][isr])
 
 
 @pytest.mark.parametrize("isr", [False, True])
 @pytest.mark.parametrize("sqrt_s", [161, 170])
-def test_published_cross_sections_within_errors(monkeypatch, sqrt_s, isr):
-    monkeypatch.setattr(generator, "_BATCH", 2500)
+def test_published_cross_sections_within_errors(many_batches, sqrt_s, isr):
     ratio, error = published_ratio(sqrt_s, isr, 50_000)
     assert ratio == pytest.approx(1, abs=(0.015 if isr else 0.005) + 3 * error)
 
