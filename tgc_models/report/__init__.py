@@ -1,1 +1,5 @@
 """Plots and the HTML report."""
+
+from .document import Report
+
+__all__ = ["Report"]

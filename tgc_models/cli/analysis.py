@@ -1,0 +1,210 @@
+"""Turn an analysis file into channels, a model and data."""
+
+import glob
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from ..core import checks
+from ..core.channel import Channel, Normalisation, Observable, Shape
+from ..core.errors import TGCError, listing, warn
+from ..core.quadratic import point_vector
+from ..core.simulation import Simulation
+from ..io import formats
+from ..io.read import read_events, read_simulation
+from ..models import inputs
+from ..models.base import Model
+from ..models.binned import BinnedModel
+from ..models.calibration import CalibrationModel
+from ..models.unbinned import UnbinnedModel
+from ..observables.conditional_mean import ConditionalMean
+from ..observables.learned import LearnedObservable
+from ..report import Report
+from ..report.fit_section import checked_pair
+from . import analysis_file, console, schema
+
+_MODELS: Mapping[str, Any] = {"binned": BinnedModel, "calibration": CalibrationModel, "unbinned": UnbinnedModel}
+
+
+def _merged(*layers: schema.Reading) -> dict[str, Any]:
+    """The reading options of the whole file, a channel and one entry: selections and columns add, the rest replace."""
+    options: dict[str, Any] = {}
+    for layer in layers:
+        for key, value in layer.given(but=("path",)).items():
+            if key in options and key == "select":
+                value = f"({options[key]}) and ({value})"
+            elif key in options and key in ("columns", "derived"):
+                value = options[key] | value
+            options[key] = value
+    return options
+
+
+def _matrix_element(wanted: schema.Observable) -> Observable:
+    from .. import ww
+
+    settings = wanted.electroweak or {}
+    for key in settings:
+        checks.choice("key of electroweak", key, [field.name for field in fields(ww.Electroweak)])
+    return ww.MatrixElement(**wanted.given(but=("kind", "electroweak")), electroweak=ww.Electroweak(**settings))
+
+
+class Analysis:
+    """An analysis file. Its event files are read when they are needed."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.settings, self._text = analysis_file.read(path)
+
+    @contextmanager
+    def at(self, place: str) -> Iterator[None]:
+        """Put the place in the file before any refusal."""
+        try:
+            yield
+        except TGCError as error:
+            raise TGCError(f"{self.path}: in {place}: {error}") from error
+
+    def _paths(self, file: schema.EventFile) -> list[Path]:
+        """The files of an entry. Only the entry is a pattern, not the folder that the analysis lies in."""
+        folder, names = self.path.parent, [os.path.expanduser(name) for name in file.path]
+        patterns = [
+            folder / name if (folder / name).exists() else Path(glob.escape(str(folder)), name) for name in names
+        ]
+        return [path for _, path in formats.inputs(patterns)]
+
+    def _read(self, reader: Callable[..., Any], channel: schema.Channel, key: str, file: schema.EventFile) -> Any:
+        with self.at(f"channels[{channel.name}].{key}"):
+            return reader(self._paths(file), **_merged(self.settings.read, channel.read, file))
+
+    def _systematic(self, channel: schema.Channel, wanted: schema.Systematic) -> Normalisation | Shape:
+        key = f"systematics[{wanted.name}]"
+        files = wanted.given("up", "down")
+        sides = {side: self._read(read_simulation, channel, f"{key}.{side}", file) for side, file in files.items()}
+        with self.at(key):
+            kind = Shape if sides else Normalisation
+            return kind(wanted.name, **sides, **wanted.given("uncertainty", "sample"))
+
+    @cached_property
+    def _samples(self) -> list[Channel]:
+        """The channels without their observables."""
+        console.tell("Reading the simulation")
+        channels = []
+        for each in self.settings.channels:
+            signal = self._read(read_simulation, each, "signal", each.signal)
+            backgrounds = [
+                self._read(read_simulation, each, f"backgrounds[{index}]", file)
+                for index, file in enumerate(each.backgrounds)
+            ]
+            systematics = [self._systematic(each, one) for one in (*self.settings.systematics, *each.systematics)]
+            with self.at(f"channels[{each.name}]"):
+                channels.append(
+                    Channel(
+                        each.name, signal, luminosity=each.luminosity, backgrounds=backgrounds, systematics=systematics
+                    )
+                )
+        return channels
+
+    @cached_property
+    def couplings(self) -> tuple[str, ...]:
+        """The couplings to fit. Every name in the file is checked here, before any training or fitting."""
+        settings, channels = self.settings, self._samples
+        with self.at("couplings"):
+            couplings, nuisances = inputs.parameter_names(channels, settings.couplings)
+        for place, names, point in (
+            ("bounds", couplings, dict.fromkeys(settings.bounds, 0.0)),
+            ("fixed", couplings + nuisances, settings.fixed),
+            ("asimov.at", couplings + nuisances, settings.asimov.at if settings.asimov else {}),
+            ("study.truth", couplings + nuisances, settings.study.truth),
+        ):
+            with self.at(place):
+                point_vector(names, point)
+        with self.at("intervals.contours"):
+            for pair in settings.intervals.contours or ():
+                checked_pair(pair, [name for name in couplings if name not in settings.fixed])
+        return couplings
+
+    def _observable(self, wanted: schema.Observable, channel: Channel) -> Observable | None:
+        if wanted.kind == "variables":
+            return None
+        if wanted.kind == "matrix_element":
+            return _matrix_element(wanted)
+        start: Any = wanted.start and self._observable(wanted.start, channel)
+        couplings = [name for name in self.couplings if name in channel.signal.couplings]
+        shared: dict[str, Any] = {"couplings": couplings, "backgrounds": channel.backgrounds}
+        console.tell(f"Training the observable of {channel.name}")
+        if wanted.kind == "conditional_mean":
+            return ConditionalMean.train(channel.signal, start, at=wanted.at, bins=wanted.cells, **shared)
+        options = wanted.given("features", "folds", "width")
+        return LearnedObservable.train(channel.signal, start=start, seed=wanted.seed, **options, **shared)
+
+    @cached_property
+    def _channels(self) -> list[Channel]:
+        channels = []
+        for each, channel in zip(self.settings.channels, self._samples, strict=True):
+            with self.at(f"the observable of {each.name}"):
+                channels.append(
+                    replace(channel, observable=self._observable(self.settings.observable_of(each), channel))
+                )
+        return channels
+
+    def model(self, wanted: schema.Model | None = None) -> Model:
+        """The file's model, or another on the same channels."""
+        settings, couplings, channels = self.settings, self.couplings, self._channels
+        wanted = wanted or settings.model
+        options = wanted.given(but=("kind",))
+        if wanted.kind == "binned":
+            options["bins"] = {each.name: wanted.bins if each.bins is None else each.bins for each in settings.channels}
+            options["variables"] = {each.name: settings.observable_of(each).variables for each in settings.channels}
+        console.tell(f"Building the {wanted.kind} model")
+        with self.at("model"):
+            return _MODELS[wanted.kind](channels, couplings, bounds=settings.bounds, **options)
+
+    def events(self) -> dict[str, Any] | None:
+        """Each channel's observed events; None if the file asks for Asimov data."""
+        channels = self.settings.channels
+        lacking = [each.name for each in channels if each.data is None]
+        if self.settings.asimov is not None:
+            if len(lacking) < len(channels):
+                warn("The analysis has an [asimov] table, so its data files are not read. Remove it to fit them.")
+            return None
+        if lacking:
+            raise TGCError(
+                f"{self.path}: there are no data for {listing(lacking)}. Give each channel its data, or add an "
+                "[asimov] table for expected results."
+            )
+        return {each.name: self._read(read_events, each, "data", each.data) for each in channels if each.data}
+
+    def asimov(self, model: Model) -> Any:
+        with self.at("asimov.at"):
+            return model.asimov(self.settings.fixed | (self.settings.asimov.at if self.settings.asimov else {}))
+
+    def pool(self) -> dict[str, Simulation] | None:
+        """Each channel's independent signal, if the file names them."""
+        pools = {
+            each.name: self._read(read_simulation, each, "pool", each.pool)
+            for each in self.settings.channels
+            if each.pool
+        }
+        for channel in self._samples if pools else ():
+            if pools[channel.name].events.head(100).equals(channel.signal.events.head(100)):
+                raise TGCError(
+                    f"{self.path}: the pool of {channel.name!r} holds the events of its signal, so it is not "
+                    "independent. Simulate it with another seed, or remove it."
+                )
+        return pools or None
+
+    def report(self, results: Any, executor: Any = None) -> Report:
+        intervals = self.settings.intervals
+        with self.at("intervals"):
+            return Report(
+                results,
+                title=self.settings.title or self.path.stem,
+                n=intervals.toys,
+                warnings=console.warned.copy(),
+                inputs=self._text,
+                executor=executor,
+                **intervals.given(but=("toys",)),
+            )
