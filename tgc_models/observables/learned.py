@@ -61,7 +61,7 @@ class LearnedObservable(Saveable):
         backgrounds: Sequence[Simulation] = (),
         start: Observable | None = None,
         folds: int | None = None,
-        width: int = 64,
+        width: int = 32,
         progress: bool | None = None,
     ) -> Self:
         """Learn the observable; training stops by itself.

@@ -14,7 +14,7 @@ from .network import Inputs, forward, initial_layers
 from .positive import coupling_units, matrix_power, outer, positive_coefficients, reciprocal, split_terms, spread_of
 from .training import Examples, train
 
-_CHUNK_VALUES = 2**19
+_CHUNK_VALUES = 2**16
 
 
 @dataclass(frozen=True, eq=False)

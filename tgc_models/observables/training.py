@@ -3,10 +3,11 @@
 The state is plain tensors and all randomness comes from a NumPy generator, so no global seed or setting is touched.
 """
 
+import math
 import os
 import sys
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -22,8 +23,11 @@ _STEPS_PER_ROUND = (25, 600)
 _LEARNING_RATE = 3e-3
 _WEIGHT_DECAY = 0.05
 _PATIENCE = 2
-_SLOWDOWNS = 3
-_CHUNK = 8192
+# A round that adds less than this share of what has been learned so far counts as stalled.
+_LEAST_GAIN = 1e-3
+_CHUNK = 4096
+
+_Shapes = tuple[tuple[int, ...], ...]
 
 
 class Examples(NamedTuple):
@@ -35,13 +39,16 @@ class Examples(NamedTuple):
 
 
 class _State(NamedTuple):
-    """Adam's state, and a running average of the layers, which is much less noisy than the layers themselves."""
+    """Adam's state, and a running average of the layers, which is much less noisy than the layers themselves.
+
+    The layers are packed into one vector: for so small a network, the time goes into the number of operations.
+    """
 
     step: Any
-    layers: list[Any]
-    momentum: list[Any]
-    power: list[Any]
-    average: list[Any]
+    layers: Any
+    momentum: Any
+    power: Any
+    average: Any
 
 
 def _by_importance(examples: Examples) -> tuple[Examples, Array]:
@@ -72,11 +79,18 @@ def _import_tensorflow() -> Any:
         os.close(terminal)
 
 
-def _losses(layers: Sequence[Any], examples: Examples, half_ratio: Any, tf: Any) -> Any:
-    return event_losses(*forward(layers, examples.inputs, tf.sigmoid, tf), examples.targets, half_ratio, tf)
+def _split(packed: Any, shapes: _Shapes, tf: Any) -> list[Any]:
+    pieces = tf.split(packed, [math.prod(shape) for shape in shapes])
+    return [tf.reshape(piece, shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
 
-def _descend(state: _State, batches: Examples, half_ratio: Any, rate: Any) -> _State:
+def _losses(shapes: _Shapes, packed: Any, examples: Examples, half_ratio: Any) -> Any:
+    tf = _import_tensorflow()
+    predictions = forward(_split(packed, shapes, tf), examples.inputs, tf.sigmoid, tf)
+    return event_losses(*predictions, examples.targets, half_ratio, tf)
+
+
+def _descend(shapes: _Shapes, state: _State, batches: Examples, half_ratio: Any, rate: Any) -> _State:
     """One step of AdamW for each batch."""
     tf = _import_tensorflow()
     steps = tf.shape(batches.targets.constant)[0]
@@ -84,43 +98,37 @@ def _descend(state: _State, batches: Examples, half_ratio: Any, rate: Any) -> _S
     def advance(index: Any, state: _State) -> tuple[Any, _State]:
         with tf.GradientTape() as tape:
             tape.watch(state.layers)
-            loss = tf.reduce_mean(_losses(state.layers, batches.take(index), half_ratio, tf))
-        gradients = tape.gradient(loss, state.layers)
+            batch = tf.nest.map_structure(lambda array: tf.gather(array, index), batches)
+            loss = tf.reduce_mean(_losses(shapes, state.layers, batch, half_ratio))
+        gradient = tape.gradient(loss, state.layers)
         step = state.step + 1
         # Adam's bias correction, and a warm-up.
         size = rate * tf.sqrt(1 - 0.99**step) / (1 - 0.9**step) * tf.minimum(step / 50, 1.0)
-        momentum = [0.9 * old + 0.1 * new for old, new in zip(state.momentum, gradients, strict=True)]
-        power = [0.99 * old + 0.01 * new * new for old, new in zip(state.power, gradients, strict=True)]
-        layers = [
-            layer * (1 - rate * _WEIGHT_DECAY) - size * mean * tf.math.rsqrt(square + 1e-16)
-            for layer, mean, square in zip(state.layers, momentum, power, strict=True)
-        ]
-        share = 1 / tf.minimum(tf.cast(steps, tf.float32), 1 + step / 4)
-        average = [old + share * (new - old) for old, new in zip(state.average, layers, strict=True)]
+        momentum = 0.9 * state.momentum + 0.1 * gradient
+        power = 0.99 * state.power + 0.01 * gradient * gradient
+        layers = state.layers * (1 - rate * _WEIGHT_DECAY) - size * momentum * tf.math.rsqrt(power + 1e-16)
+        average = state.average + (layers - state.average) / tf.minimum(tf.cast(steps, tf.float32), 1 + step / 4)
         return index + 1, _State(step, layers, momentum, power, average)
 
     return tf.while_loop(lambda index, _: index < steps, advance, (0, state), parallel_iterations=1)[1]
 
 
 @lru_cache(maxsize=8)
-def _compiled_descent(layer_shapes: tuple[tuple[int, ...], ...], n_couplings: int) -> Any:
-    """The graph for networks of one shape; tracing it takes longer than training a small one."""
+def _compiled(shapes: _Shapes, n_couplings: int) -> tuple[Any, Any]:
+    """The graphs of `_descend` and `_losses` for networks of one shape; tracing takes as long as a small training."""
     tf = _import_tensorflow()
-    layers, scalar = [tf.TensorSpec(shape) for shape in layer_shapes], tf.TensorSpec(())
-    features, constant, vector, matrix = (
-        tf.TensorSpec((None, _BATCH, *shape)) for shape in (layer_shapes[0][:1], (), (n_couplings,), (n_couplings,) * 2)
-    )
-    batches = Examples(Inputs(features, vector, matrix), Targets(constant, vector, matrix))
-    signature = [_State(scalar, layers, layers, layers, layers), batches, tf.TensorSpec((n_couplings,)), scalar]
-    return tf.function(_descend, input_signature=signature, autograph=False)
 
+    def examples(*leading: int | None) -> Examples:
+        trailing = (shapes[0][:1], (), (n_couplings,), (n_couplings,) * 2)
+        features, constant, vector, matrix = (tf.TensorSpec((*leading, *shape)) for shape in trailing)
+        return Examples(Inputs(features, vector, matrix), Targets(constant, vector, matrix))
 
-def _score(layers: Sequence[Any], examples: Examples, half_ratio: Array, tf: Any) -> float:
-    total = 0.0
-    for first in range(0, len(examples.targets.constant), _CHUNK):
-        chunk = tf.nest.map_structure(tf.constant, examples.take(slice(first, first + _CHUNK)))
-        total += _losses(layers, chunk, half_ratio, tf).numpy().sum(dtype=np.float64)
-    return total
+    def graph(function: Callable[..., Any], *signature: Any) -> Any:
+        return tf.function(partial(function, shapes), input_signature=signature, autograph=False)
+
+    packed, ratio, scalar = map(tf.TensorSpec, [(sum(map(math.prod, shapes)),), (n_couplings,), ()])
+    state = _State(scalar, packed, packed, packed, packed)
+    return graph(_descend, state, examples(None, _BATCH), ratio, scalar), graph(_losses, packed, examples(None), ratio)
 
 
 def train(
@@ -136,28 +144,32 @@ def train(
     `report` is told how many of the `MOST_ROUNDS` rounds have been done or spared since its last call.
     """
     tf = _import_tensorflow()
-    descend = _compiled_descent(tuple(layer.shape for layer in layers), len(half_ratio))
+    shapes = tuple(layer.shape for layer in layers)
+    descend, losses = _compiled(shapes, len(half_ratio))
+    chunks = [monitors.take(slice(row, row + _CHUNK)) for row in range(0, len(monitors.targets.constant), _CHUNK)]
+
+    def judge(packed: Any) -> float:
+        return sum(losses(packed, chunk, half_ratio).numpy().sum(dtype=np.float64) for chunk in chunks)
+
     lessons, cumulative = _by_importance(lessons)
     steps = int(np.clip(len(cumulative) // _BATCH, *_STEPS_PER_ROUND))
-    best = [tf.constant(layer) for layer in layers]
-    zeros = [tf.zeros_like(layer) for layer in best]
-    state = _State(tf.constant(0.0), best, zeros, zeros, best)
-    lowest, stalled, slowdowns = _score(best, monitors, half_ratio, tf), 0, 0
+    best = tf.constant(np.concatenate([layer.ravel() for layer in layers]))
+    state = _State(tf.constant(0.0), best, tf.zeros_like(best), tf.zeros_like(best), best)
+    first = lowest = judge(best)
+    slowdowns, stalled = 0, 0
     for done in range(1, MOST_ROUNDS + 1):
         # Evenly spaced draws visit each event as nearly in proportion as can be.
         draws = (np.arange(steps * _BATCH) + rng.random()) / (steps * _BATCH)
         rows = rng.permutation(np.searchsorted(cumulative, draws)).reshape(steps, _BATCH)
         state = descend(state, lessons.take(rows), half_ratio, tf.constant(_LEARNING_RATE / 3**slowdowns))
-        score = _score(state.average, monitors, half_ratio, tf)
-        if os.environ.get("DBG"):
-            print(done, slowdowns, score / len(monitors.targets.constant), flush=True)
+        score = judge(state.average)
         report(1)
-        stalled += 1
+        stalled = 0 if lowest - score > _LEAST_GAIN * (first - lowest) else stalled + 1
         if score < lowest:
-            best, lowest, stalled = state.average, score, 0
-        if stalled == _PATIENCE:
-            stalled, slowdowns = 0, slowdowns + 1
-        if slowdowns == _SLOWDOWNS or not np.isfinite(score):
+            best, lowest = state.average, score
+        # Smaller steps are tried after a stall; if they do not help either, training is over.
+        slowdowns += stalled == _PATIENCE
+        if stalled == 2 * _PATIENCE or not np.isfinite(score):
             report(MOST_ROUNDS - done)
             break
-    return [layer.numpy() for layer in best]
+    return [layer.numpy() for layer in _split(best, shapes, tf)]
