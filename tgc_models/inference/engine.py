@@ -4,11 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from functools import cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from .._version import __version__
 from ..core import checks
@@ -20,6 +18,7 @@ from ..likelihood.binned import BinnedTerm
 from ..likelihood.joint import Data
 from ..likelihood.sampling import Source, draw_data
 from ..solvers.estimator import Estimator, Status, errors_of, quoted_errors
+from ..solvers.threads import one_thread
 
 _NUMBERS_PER_BATCH = 4_000_000
 #: Streams of random numbers, so that one seed gives independent toys for different purposes.
@@ -71,21 +70,11 @@ class Job:
     with_errors: bool
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def _one_thread() -> Any:
-    """Threaded sums round differently, and a result must not depend on the worker that computed it."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
 def fit_batch(job: Job, index: int, size: int) -> Toys:
     which, key = job.batches[index]
     experiment, estimator = job.experiments[which], job.estimator
     k = estimator.domain.n_couplings
-    with _one_thread():
+    with one_thread():
         data = experiment.draw(job.seed, key, k, size)
         solution = estimator.solve(data)
         errors, asymmetric = np.empty((size, 0)), np.empty((size, 0, 2))
@@ -139,7 +128,7 @@ def run(
     job = Job(estimator, experiments, batches, checks.whole("seed", seed, 0), with_errors)
     layout = len(sizes) if len(experiments) > 1 else 0
     identity = [identity, __version__, job.seed, stream, first_batch, layout, [each.truth for each in experiments]]
-    with _one_thread():
+    with one_thread():
         estimator.prepare()
         parts = list(
             run_batches(

@@ -131,7 +131,7 @@ def _about_minima(
             notes.append(f"{name} {what} its bound {bound:g}, so that side is open. Widen the bounds.")
     if (rivals := np.flatnonzero(q[1:] < _RIVAL) + 1).size:
         place = ", ".join(f"{model.couplings[i]} = {minima[rivals[0], i]:.3g}" for i in domain.free_couplings)
-        method = "method='toys'" if isinstance(model, CalibrationModel) else ""
+        method = "method='toys'" if model._estimator.is_local else ""
         notes.append(
             f"There is another minimum at {place}, higher by only q = {q[rivals[0]]:.2f}. The errors describe the "
             f"first alone: quote the segments of interval({method})."

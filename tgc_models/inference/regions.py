@@ -16,6 +16,7 @@ from ..likelihood.joint import Data
 from ..models.base import Model
 from ..solvers.estimator import Estimator, Solution
 from ..solvers.profile import Profile
+from ..solvers.threads import one_thread
 from .belt import Belt, belt_through, nodes_of, with_zero
 from .records import Contour, Interval
 from .segments import accepted_segments, excess_of
@@ -52,9 +53,10 @@ class Regions:
         """The profiled points and the statistic at `values`."""
         if (key := tuple(indices)) not in self._profiles:
             self._profiles[key] = Profile(self._solution, self._minima, np.array(key), local=self._estimator.is_local)
-        points, q = self._profiles[key](np.reshape(values, (-1, len(key))) + 0.0)
-        q = np.maximum(q, 0.0)
-        return points, self._estimator.ordering(self._data, self._solution, points, q) if ordered else q
+        with one_thread():
+            points, q = self._profiles[key](np.reshape(values, (-1, len(key))) + 0.0)
+            q = np.maximum(q, 0.0)
+            return points, self._estimator.ordering(self._data, self._solution, points, q) if ordered else q
 
     def search_grid(self, index: int) -> Array:
         """Points from bound to bound that miss no basin, and no barrier between two."""

@@ -23,6 +23,7 @@ from ..models.base import Model, require_model
 from ..models.dataset import Dataset
 from ..solvers.estimator import Solution, Status
 from ..solvers.newton import descend
+from ..solvers.threads import one_thread
 from . import provenance
 from .belt import Belt, free_indices
 from .estimate import Estimate, estimate, solve
@@ -51,10 +52,10 @@ def fit(model: Model, data: Any, *, fixed: Point | None = None) -> FitResult:
 def quiet_fit(model: Model, data: Any, fixed: Point | None = None) -> FitResult:
     held, dataset = require_model(model)._held(fixed), model._dataset(data)
     estimator = model._estimator_holding(held)
-    solution, minima, q = solve(model, estimator, dataset)
-    result = FitResult(
-        model, dataset, held, estimate(model, estimator, dataset, solution, minima, q), provenance.versions()
-    )
+    with one_thread():
+        solution, minima, q = solve(model, estimator, dataset)
+        numbers = estimate(model, estimator, dataset, solution, minima, q)
+    result = FitResult(model, dataset, held, numbers, provenance.versions())
     result.__dict__["_solution"] = solution
     return result
 
@@ -141,7 +142,8 @@ class FitResult(Saveable):
 
     @cached_property
     def _solution(self) -> Solution:
-        return solve(self.model, self.model._estimator_holding(self._fixed), self.data)[0]
+        with one_thread():
+            return solve(self.model, self.model._estimator_holding(self._fixed), self.data)[0]
 
     @cached_property
     def _regions(self) -> Regions:

@@ -6,6 +6,7 @@ Every sum runs over (1, ω), so that its first entry is a plain count.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ def _value_and_gradient(points: Array) -> Array:
 
 
 def _inverse(values: Array) -> Array:
-    return 1 / np.where(values == 0, TINY, values)
+    return 1 / (values if values.all() else np.where(values == 0, TINY, values))
 
 
 def _weighted_outer(weights: Array, left: Array, right: Array) -> Array:
@@ -92,6 +93,14 @@ class EventSample(Saveable):
         """Σ w(λ) (1, ω(λ⁰)) as polynomials in λ, for each λ⁰: (rows, 1 + couplings, terms)."""
         return _value_and_gradient(points) @ self._ratio_sums(points)
 
+    def values(self, points: Array) -> Array:
+        """The curves at λ = λ⁰, (rows, 1 + couplings), which cost far less than the curves themselves."""
+        terms, sums = monomials(points), np.zeros((len(points), self.weights.shape[1]))
+        for piece in chunks(len(self.weights), 16 * len(points)):
+            polynomials = self.polynomials[piece]
+            sums += (terms @ self.weights[piece].T * _inverse(terms @ polynomials.T)) @ polynomials
+        return (_value_and_gradient(points) @ sums[:, :, None])[:, :, 0]
+
     def spread(self, points: Array, at: Array | None = None, power: int = 2) -> Array:
         """Σ w(at)^power (1, ω)(1, ω)ᵀ: the Monte Carlo variance of the curves, or with power 1 that of the data."""
         terms, total = monomials(points), 0.0
@@ -114,12 +123,20 @@ class InterpolatedSample:
     """An `EventSample` along one coupling's axis, by splines: its cost no longer depends on its size."""
 
     def __init__(self, sample: EventSample, grid: Array, coupling: int) -> None:
-        self._coupling = coupling
-        self._curves = CubicSpline(grid[:, coupling], sample.curves(grid))
-        self._spreads = {power: CubicSpline(grid[:, coupling], sample.spread(grid, power=power)) for power in (1, 2)}
+        self._sample, self._grid, self._coupling = sample, grid, coupling
+        self._values = CubicSpline(grid[:, coupling], sample.values(grid))
+
+    @cached_property
+    def splines(self) -> tuple[CubicSpline, ...]:
+        """The curves, then the spreads of power 1 and 2. Only toys need them."""
+        tables = [self._sample.curves(self._grid), *(self._sample.spread(self._grid, power=power) for power in (1, 2))]
+        return tuple(CubicSpline(self._grid[:, self._coupling], table) for table in tables)
+
+    def values(self, points: Array) -> Array:
+        return self._values(points[:, self._coupling])
 
     def curves(self, points: Array) -> Array:
-        return self._curves(points[:, self._coupling])
+        return self.splines[0](points[:, self._coupling])
 
     def spread(self, points: Array, at: Any = None, power: int = 2) -> Array:
-        return self._spreads[power](points[:, self._coupling])
+        return self.splines[power](points[:, self._coupling])

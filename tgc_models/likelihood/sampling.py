@@ -143,6 +143,11 @@ def cancel_negative_weights(weights: Array, polynomials: Array, point: Array) ->
         current = objective(slopes)
         slopes += next((step * 0.5**n for n in range(30) if objective(slopes + step * 0.5**n) < current), 0.0)
     kept = size * special.expit(summands @ slopes)
+    if (np.abs(kept @ summands - target) > 3 * np.sqrt(size**2 @ summands**2)).any():
+        raise TGCError(
+            "Negative weights outweigh the positive ones in part of the sample at these couplings, so single events "
+            "cannot be drawn. Choose couplings nearer to zero, or use BinnedModel."
+        )
     return kept * weights.sum() / kept.sum()
 
 

@@ -27,7 +27,7 @@ from ..solvers.estimator import Status
 from ..solvers.fixed_point import CalibrationEstimator
 from . import inputs
 from .base import Model
-from .bounds import Bounds, refine_scales
+from .bounds import Bounds, keep_positive, refine_scales
 from .dataset import Dataset
 from .inputs import Intake, Setup
 
@@ -107,6 +107,9 @@ class CalibrationModel(Model):
             samples = tuple(_reduce(intake, each, channel.luminosity) for each in simulations)
             parts.append(CalibrationPart(intake, mixture, samples))
         domain = refine_scales(setup.domain, [part.samples[0].polynomials for part in parts], 0.05)
+        if linear:
+            totals = [part.samples[0].weights.sum(axis=0)[None] for part in parts]
+            domain = keep_positive(domain, setup.couplings, totals, bounds)
         self._assemble(replace(setup, domain=domain), parts, params, point, estimator)
         for index, value in enumerate(() if point is None else point):
             self._check_within(index, value)

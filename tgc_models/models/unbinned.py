@@ -28,7 +28,7 @@ from .bounds import Bounds, keep_positive, refine_scales
 from .dataset import Dataset
 from .inputs import Intake, Setup
 
-_ASIMOV_EVENTS = 30_000
+_ASIMOV_EVENTS = 15_000
 #: A bias of more than this share of the error is reported, if the simulation shows it clearly.
 _NOTABLE_BIAS = 0.3
 

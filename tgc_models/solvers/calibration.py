@@ -1,7 +1,8 @@
 """The Modified Observable estimator: the couplings at which Σω of the data equals its calibration curve.
 
 With the expansion point at the estimate, the equations read g(λ) = Σω(λ) − F(λ; λ) = 0. They can have several
-roots. The one meant is the lowest on the potential Φ = −∫ g·dλ, which without detector effects is −log L itself.
+roots. The one meant is the lowest on the potential Φ = −∫ g·dλ, which without detector effects is −log L itself,
+among those that the curves at the other roots do not refute.
 """
 
 from __future__ import annotations
@@ -74,8 +75,7 @@ class Calibration:
         """F(λ; λ) less the shift, (rows, couplings)."""
         total = np.zeros(points.shape)
         for channel, (_, weights, shift) in enumerate(data.terms):
-            curves = self._mixed(data, channel, [sample.curves(points) for sample in samples[channel]])
-            values = (curves @ monomials(points)[:, :, None])[:, :, 0]
+            values = self._mixed(data, channel, [each.values(points)[..., None] for each in samples[channel]])[..., 0]
             total += values[:, 1:] * self._scale(weights, values[:, 0])[:, None] - shift
         return total
 
@@ -89,12 +89,10 @@ class Calibration:
         (index,) = self.domain.free_couplings
         total = np.zeros((len(data), len(self.grid)))
         for channel, (events, weights, shift) in enumerate(data.terms):
-            values = [
-                sample.curves(self.grid) @ monomials(self.grid)[:, :, None] for sample in self.interpolated[channel]
-            ]
+            values = [sample.values(self.grid) for sample in self.interpolated[channel]]
             count, curve = (
                 self.mixtures[channel].factors(self.nuisances(data))
-                @ np.stack(values)[..., 0].transpose(2, 0, 1)[[0, 1 + index]]
+                @ np.stack(values).transpose(2, 0, 1)[[0, 1 + index]]
             )
             scale = 1.0 if self.extended else weights.sum(axis=1, keepdims=True) / np.maximum(count, TINY)
             total += data_sums_on_grid(events, weights, self.grid, index) + shift[:, [index]] - curve * scale
@@ -163,7 +161,7 @@ class Calibration:
             curves, multipliers = (np.stack(values, axis=1) for values in zip(*pairs, strict=True))
             arrays += [curves[:, :, kept], multipliers]
             spread = data_spread(events, weights, own_points)[0]
-            count, sums = weights.sum(axis=1), spread[:, 0, 1:]
+            count, sums = np.broadcast_to(weights.sum(axis=1), len(data)), spread[:, 0, 1:]
             counts.append(count)
             observed = observed + sums + shift
             if self.mc_errors:

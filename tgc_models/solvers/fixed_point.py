@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from ..core.monomials import Array
 from ..likelihood.gaussian import whitening
@@ -21,6 +22,9 @@ from .search import best_of_each, find_minima
 
 #: The largest χ² between the data's Σω and the curve that counts as solving the equations.
 _SOLVED = 1e-6
+_EVENTS_FOR_SEARCH = 5000
+#: A χ² this far above the best refutes a point, whatever its potential.
+_REFUTED = 16.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +55,8 @@ class CalibrationEstimator(Estimator):
         return self.build(replace(self.equations, domain=self.domain.fixing(values)), self.expansion_point)
 
     def prepare(self) -> None:
-        self._quick_samples  # noqa: B018  (fills the cache)
+        for sample in (each for channel in self._quick_samples for each in channel):
+            getattr(sample, "splines", None)
 
     @property
     def _quick_samples(self) -> Samples:
@@ -96,16 +101,34 @@ class CalibrationEstimator(Estimator):
     def _solve_iterated(self, data: Data, samples: Samples, *, thorough: bool) -> tuple[Solution, Descent]:
         equations, k = self.equations, self.domain.n_couplings
         points, rows, solved = self._bracket(data, samples) if self.is_tabulated else self._newton(data, thorough)
-        heights = np.zeros(len(rows))
+        params = np.hstack([points, equations.nuisances(data)[rows]])
+        heights, tensions = np.zeros((2, len(rows)))
         if (rivals := np.flatnonzero(np.bincount(rows)[rows] > 1)).size:
             origin = np.tile(self.domain.origin[:k], (len(rivals), 1))
             heights[rivals] = equations.potential(data.take(rows[rivals]), origin, points[rivals], samples)
-        params = np.hstack([points, equations.nuisances(data)[rows]])
-        best = best_of_each(heights, params, rows, self.domain)
+            tensions[rivals] = self._tensions(data, params[rivals], rows[rivals], samples)
+        refuted = tensions > _REFUTED
+        best = best_of_each(np.where(refuted, np.inf, heights), params, rows, self.domain)
+        heights = np.where(refuted, np.maximum(heights, heights[best][rows] + tensions / 2), heights)
         likelihood, gaussian = equations.gaussian(data, points[best], points[best], samples)
         solution = self._solution(data, likelihood, gaussian, params[best])
         order = [best[0], *(i for i in np.argsort(heights) if i != best[0] and solved[i])] if thorough else best[:1]
         return solution, Descent(params[order], heights[order] - heights[best[0]] + solution.nll[0], solved[order])
+
+    def _tensions(self, data: Data, params: Array, rows: Array, samples: Samples) -> Array:
+        """Each root's worst χ² against the curves expanded at its rivals, less that of the data set's best root.
+
+        Φ is a likelihood only if the observable is the true density. The true root, though, meets every curve.
+        """
+        equations = replace(self.equations, linear_form=False) if self.equations.linear_form else self.equations
+        points, own = params[:, : self.domain.n_couplings], data.take(rows)
+        likelihood, gaussian = equations.gaussian(Data(own.terms, data.constraints[rows]), points, points, samples)
+        membership = sparse.csr_array((np.ones(len(rows)), (np.arange(len(rows)), rows)))
+        root, expansion = (membership @ membership.T).nonzero()
+        worst, least = np.zeros(len(rows)), np.full(len(data), np.inf)
+        np.maximum.at(worst, root, 2 * likelihood.nll(params[root], gaussian, expansion))
+        np.minimum.at(least, rows, worst)
+        return worst - least[rows]
 
     def _bracket(self, data: Data, samples: Samples) -> tuple[Array, Array, Array]:
         """Every root at which g falls, and each bound towards which Φ falls."""
@@ -131,10 +154,10 @@ class CalibrationEstimator(Estimator):
         """Roots near the minima of the unbinned likelihood; for a data set without any, its closest approaches."""
         k = self.domain.n_couplings
         blind = self.likelihood.fixing(dict(enumerate(self.domain.origin[k:], start=k)))
-        found, rows = find_minima(
-            blind, Data(tuple(term[:2] for term in data.terms), data.constraints), thorough=thorough
-        )
-        points, rows = _without_repeats(found.params[:, :k], rows, self.domain)
+        thinned = Data(tuple(_thinned(*term[:2]) for term in data.terms), data.constraints)
+        found, rows = find_minima(blind, thinned, thorough=thorough)
+        starts = np.r_[found.params[:, :k], np.tile(self.domain.origin[:k], (len(data), 1))]
+        points, rows = _without_repeats(starts, np.r_[rows, np.arange(len(data))], self.domain)
         points, misfit, stable = self._polish(data, points, rows)
         solved = (misfit < _SOLVED / 100) & stable
         if (lost := np.setdiff1d(rows, rows[solved])).size:
@@ -193,7 +216,18 @@ class CalibrationEstimator(Estimator):
             return q
         k = self.domain.n_couplings
         estimates = np.broadcast_to(solution.params[:, :k], (len(points), k))
-        return 2 * np.maximum(self.equations.potential(data, estimates, points[:, :k], self._quick_samples), 0.0)
+        rise = self.equations.potential(data, estimates, points[:, :k], self._quick_samples)
+        misfit = solution.likelihood.nll(points, solution.data, np.arange(len(points))) - solution.nll
+        return np.maximum(2 * np.maximum(rise, 0.0), 2 * misfit - _REFUTED)
+
+
+def _thinned(events: Array, weights: Array) -> tuple[Array, Array]:
+    """Enough of a large data set to show where its minima lie."""
+    if len(events) > 1 or events.shape[1] <= _EVENTS_FOR_SEARCH:
+        return events, weights
+    cumulative = np.cumsum(np.abs(weights[0]))
+    rows = np.searchsorted(cumulative, (np.arange(_EVENTS_FOR_SEARCH) + 0.5) * cumulative[-1] / _EVENTS_FOR_SEARCH)
+    return events[:, rows], np.sign(weights[:, rows]) * cumulative[-1] / _EVENTS_FOR_SEARCH
 
 
 def _without_repeats(points: Array, rows: Array, domain: Domain) -> tuple[Array, Array]:

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+import tgc_models as tgc
+
+
+def test_the_budget_matches_closed_forms(process):
+    channel = process.channel(n=100_000)
+    models = {
+        kind.__name__: kind([channel], ["a"], mc_errors="off")
+        for kind in (tgc.BinnedModel, tgc.CalibrationModel, tgc.UnbinnedModel)
+    }
+    models["shape"] = tgc.BinnedModel([channel], ["a"], extended=False, mc_errors="off")
+    budget = tgc.information_budget(
+        [channel], ["a"], models=models, histograms={"halves": {"x": [-1, 0, 1]}, "y": {"y": 4}}
+    )
+    table = budget.table().xs("a", level="coupling")
+    per_event = {
+        "true kinematics": process.fisher[0, 0],
+        "observable": process.fisher[0, 0],
+        "halves": 0.29,
+        "y": 0.04,
+        "rate alone": 0.04,
+    }
+    for row, information in per_event.items():
+        assert table.error[row] == pytest.approx((200 * information) ** -0.5, abs=4 * table.error_mc[row])
+    for label, model in models.items():
+        assert budget.matrices[label] == pytest.approx(tgc.information(model))
+
+
+def test_the_mc_errors_of_a_budget_are_its_scatter(process):
+    rows = [
+        tgc.information_budget([process.channel(n=2000, seed=seed, smear=0.5)]).table().loc["observable", "b"]
+        for seed in range(60)
+    ]
+    for column in ("profiled", "share"):
+        scatter, claimed = np.std([row[column] for row in rows]), np.mean([row[f"{column}_mc"] for row in rows])
+        assert scatter / claimed == pytest.approx(1, abs=4 / np.sqrt(120))
+
+
+def test_a_normalisation_removes_the_information_of_the_rate(process, kind):
+    free = process.channel(systematics=[tgc.Normalisation("rate", 1e6)])
+    expected = tgc.information(kind([process.channel()], ["a"], extended=False, mc_errors="off"))
+    loose = tgc.information(kind([free], ["a"], mc_errors="off"))
+    if kind is tgc.CalibrationModel:
+        # Its one sum cannot tell the rate from the coupling.
+        assert loose < 0.01 * expected
+    else:
+        assert loose == pytest.approx(expected, rel=1e-3)

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+
+import tgc_models as tgc
+
+
+@pytest.mark.parametrize("couplings", [["a"], ["a", "b"]])
+def test_appendix_a_the_fixed_point_is_the_extended_maximum_likelihood(process, couplings):
+    channels = [process.channel("one", luminosity=60.0), process.channel("two", seed=2, luminosity=30.0)]
+    data = {each.name: each.signal.sample({"a": 0.5}, luminosity=each.luminosity, seed=3) for each in channels}
+    ours, likelihood = (
+        tgc.fit(kind(channels, couplings, mc_errors="off"), data) for kind in (tgc.CalibrationModel, tgc.UnbinnedModel)
+    )
+    assert dict(ours.values) == pytest.approx(dict(likelihood.values), abs=1e-6)
+
+
+def test_curves_are_reweighted_sums_and_the_data_variance_is_poisson(process):
+    channel = process.channel(smear=0.3, backgrounds=[process.background(seed=2)])
+    data, point = channel.signal.sample(luminosity=200, seed=2), {"a": 0.5}
+
+    def omega(events):
+        polynomials = process.observable(events)
+        return polynomials.gradient(point) / polynomials.at(point)[:, None]
+
+    curves = tgc.CalibrationModel([channel]).curves(point, data=data)
+    signal, background = channel.signal, channel.backgrounds[0]
+    expected = signal.weights.at({"b": 2.0}) @ omega(signal.events) + background.weights.at() @ omega(background.events)
+    variance = (
+        signal.weights.at(point) ** 2 @ omega(signal.events) ** 2
+        + background.weights.at() ** 2 @ omega(background.events) ** 2
+    )
+    assert curves.expected.at({"b": 2.0}) == pytest.approx(200 * expected)
+    assert curves.mc_errors == pytest.approx(200 * np.sqrt(variance))
+    assert curves.observed == pytest.approx(omega(data).sum(axis=0))
+    assert curves.observed_errors**2 == pytest.approx((omega(data) ** 2).sum(axis=0))
+    assert curves.linear_form.at(point) == pytest.approx(curves.expected.at(point))
+
+
+def test_the_linear_estimator_at_zero_is_the_classic_optimal_observable(process):
+    channel = process.channel(luminosity=2000.0)
+    data = channel.signal.sample({"a": 0.1}, luminosity=2000, seed=2)
+    model = tgc.CalibrationModel([channel], ["a"], extended=False, estimator="linear", expansion_point={})
+    simulated = channel.signal.events["x"]
+    assert tgc.fit(model, data).values["a"] == pytest.approx(
+        (data["x"].mean() - simulated.mean()) / simulated.var(ddof=0), abs=1e-6
+    )
+
+
+def test_the_history_is_the_iteration_and_ends_at_the_fixed_point(process):
+    channel = process.channel(smear=0.3)
+    model, data = tgc.CalibrationModel([channel], ["a"]), channel.signal.sample({"a": 1.0}, luminosity=200, seed=2)
+    result = tgc.fit(model, data)
+    assert result.history[0] == {"a": 0.0}
+    assert result.history[1] == pytest.approx(model.estimate_at(data, {"a": 0.0}))
+    assert result.history[2] == pytest.approx(model.estimate_at(data, result.history[1]))
+    assert result.history[-1] == result.values
+    assert model.estimate_at(data, result.values) == pytest.approx(dict(result.values), abs=1e-6)
+
+
+def test_a_fixed_expansion_point_solves_its_own_curve(process):
+    channel = process.channel(smear=0.3)
+    model = tgc.CalibrationModel([channel], ["a"], expansion_point={"a": 0.2})
+    data = channel.signal.sample({"a": 1.0}, luminosity=200, seed=2)
+    curves = model.curves({"a": 0.2}, data=data)
+    with pytest.warns(tgc.TGCWarning, match="another minimum"):
+        near, mirror = tgc.fit(model, data).minima
+    assert mirror.values["a"] < 0 < near.values["a"]
+    for root in (near, mirror):
+        assert curves.expected.at(root.values) == pytest.approx(curves.observed)
+
+
+def test_a_curve_without_a_root_is_reported(process):
+    channel = process.channel()
+    data = channel.signal.sample({"a": 1.5}, luminosity=200, seed=2)
+    model = tgc.CalibrationModel([channel], ["a"], bounds={"a": (-0.5, 0.5)})
+    with pytest.warns(tgc.TGCWarning) as caught:
+        result = tgc.fit(model, data)
+    assert "does not meet" in str(caught[0].message)
+    assert (result.status, result.valid) == ("no_solution", False)
+    assert np.isnan(model.estimate_at(data)["a"])
+
+
+def test_mc_errors_add_to_the_variance(process):
+    """With as many simulated events as data, the variance doubles."""
+    channel = process.channel(n=5000, luminosity=5000.0)
+    models = (tgc.CalibrationModel([channel], ["a"], mc_errors=mode) for mode in ("integrated", "off"))
+    wide, narrow = (tgc.fit(model, model.asimov()).errors["a"] for model in models)
+    assert wide / narrow == pytest.approx(np.sqrt(2), rel=1e-3)
