@@ -70,8 +70,10 @@ class Analysis:
     def _paths(self, file: schema.EventFile) -> list[Path]:
         """The files of an entry. Only the entry is a pattern, not the folder that the analysis lies in."""
         folder, names = self.path.parent, [os.path.expanduser(name) for name in file.path]
+        escaped = [Path(glob.escape(str(folder)), name) for name in names]
         patterns = [
-            folder / name if (folder / name).exists() else Path(glob.escape(str(folder)), name) for name in names
+            pattern if not (folder / name).exists() and glob.glob(str(pattern), recursive=True) else folder / name
+            for name, pattern in zip(names, escaped, strict=True)
         ]
         return [path for _, path in formats.inputs(patterns)]
 

@@ -25,7 +25,7 @@ _HEAD = f"""\
 # e+e- -> WW -> l nu q q at 172 GeV. The data are pseudo-data, made at {_COUPLING} = {_TRUTH}.
 # Run `tgc-models fit analysis.toml` or `tgc-models study analysis.toml`. Paths are relative to this file.
 version = 1
-title = "W pairs at 172 GeV"
+title = "W pairs at 172 GeV, with pseudo-data"
 couplings = ["{_COUPLING}"]  # the simulation also has alpha_w, alpha_bphi, alpha_bw_tilde and alpha_w_tilde
 
 [observable]
@@ -43,9 +43,9 @@ toys = 1000
 seed = 1
 truth = {{ {_COUPLING} = {_TRUTH} }}
 
-[[systematics]]
-name = "luminosity"
-uncertainty = 0.02
+# [[systematics]]
+# name = "luminosity"
+# uncertainty = 0.02
 """
 _CHANNEL = """
 [[channels]]

@@ -77,6 +77,7 @@ def _check(arguments: argparse.Namespace, as_lhe: bool) -> None:
     out = arguments.out
     if not as_lhe and not out.name.endswith(_TABLES):
         raise TGCError(f"Cannot tell the format of {out}. End its name in one of: {listing(_TABLES + _LHE)}.")
+    outputs.require_writable(out.parent)
     if out.exists() and not arguments.force:
         raise TGCError(f"{out} exists. Choose another --out, or add --force to overwrite it.")
     if as_lhe and arguments.detector != "none":

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -19,6 +20,14 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def require_writable(folder: Path) -> None:
+    nearest = next(each for each in (folder, *folder.parents) if each.exists())
+    if not nearest.is_dir():
+        raise TGCError(f"{nearest} is a file, not a folder. Choose another --out.")
+    if not os.access(nearest, os.W_OK):
+        raise TGCError(f"You may not write to {nearest}. Choose another --out.")
+
+
 class Folder:
     """An output folder. It records what was written, so that a later run replaces only files that are unchanged.
 
@@ -28,8 +37,7 @@ class Folder:
     def __init__(self, path: Path, names: Iterable[str], *, force: bool) -> None:
         self.path = path
         self._written: list[str] = []
-        if blocking := [each for each in (path, *path.parents) if each.exists() and not each.is_dir()]:
-            raise TGCError(f"{blocking[0]} is a file, not a folder. Choose another --out.")
+        require_writable(path)
         known = self._record()
         foreign = [name for name in names if (path / name).exists() and known.get(name) != _digest(path / name)]
         if foreign and not force:

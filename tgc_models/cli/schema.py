@@ -47,8 +47,11 @@ class Table(BaseModel):
     def _known_keys(cls, given: Any) -> Any:
         given = cls._expanded(given)
         for key in given if isinstance(given, dict) else ():
-            if key not in cls.model_fields:
-                raise unknown("key", key, cls.model_fields)
+            if key in cls.model_fields:
+                continue
+            if key in ("version", "title", "couplings", "bounds", "fixed"):
+                raise TGCError(f"The key {key} belongs at the top of the file, before the first [table]. Move it.")
+            raise unknown("key", key, cls.model_fields)
         return given
 
     @model_validator(mode="after")

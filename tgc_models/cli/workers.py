@@ -6,7 +6,7 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import CancelledError, ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -48,6 +48,8 @@ def _client(address: str) -> Iterator[Any]:
             console.tell(f"The scheduler at {address} has no workers yet: waiting for one.")
         try:
             yield client
+        except CancelledError as error:
+            raise TGCError(f"The scheduler at {address} was lost. Run the command again to resume.") from error
         except KilledWorker as error:
             raise TGCError("A batch killed several workers in turn. Give them more memory, and run again.") from error
 

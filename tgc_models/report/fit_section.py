@@ -23,11 +23,16 @@ def _pairs(result: FitResult) -> list[tuple[str, str]]:
     return sorted(pairs, key=lambda pair: -correlation.loc[pair])[:_MOST_CONTOURS]
 
 
+def _goodness_toys(result: FitResult) -> int:
+    """A p-value needs few toys, and those of several parameters are slow."""
+    return 2000 if result.model._estimator_holding(result.fixed).is_tabulated else 200
+
+
 def _goodness(result: FitResult, seed: int, executor: Any) -> GoodnessOfFit | None:
     values = result.model._degrees_of_freedom()
     if values is None or values <= len(drawing.free_couplings(result)) or result.data.kind == "asimov":
         return None
-    return result.goodness_of_fit(seed=seed, executor=executor)
+    return result.goodness_of_fit(n=_goodness_toys(result), seed=seed, executor=executor)
 
 
 @dataclass(frozen=True)
@@ -107,9 +112,10 @@ class FitSection:
         ]
         text = f"{', '.join([type(model).__name__, *dropped])}, fitted to {source}."
         if (goodness := self.goodness) is not None:
+            how = f"{_goodness_toys(self.result)} toys" if goodness.method == "toys" else goodness.method
             text += (
                 f" Goodness of fit: {goodness.statistic:.1f} for {goodness.dof} degrees of freedom, "
-                f"p = {goodness.p_value:.2g} ({goodness.method})."
+                f"p = {goodness.p_value:.2g} ({how})."
             )
         return text
 

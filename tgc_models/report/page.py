@@ -13,7 +13,7 @@ from .._version import __version__
 from .drawing import SIZE
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 1120px; margin: 0 auto;
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 1400px; margin: 0 auto;
   padding: 1rem 1.5rem 3rem; overflow-wrap: anywhere }
 h1 { font-size: 1.7rem; margin-bottom: .3rem }
 h2 { font-size: 1.3rem; border-bottom: 1px solid #ccd2da; margin-top: 2.2rem }
@@ -68,7 +68,7 @@ def figure(
         plot(*args, ax=canvas.subplots(1, panels), **options)
         canvas.savefig(stream, format="svg", metadata={"Date": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"
-    return f'<img alt="{escape(description)}" width="{96 * inches[0]:.0f}" src="{source}">'
+    return f'<img alt="{escape(description)}" width="{84 * inches[0]:.0f}" src="{source}">'
 
 
 def gallery(title: str, figures: Iterable[str]) -> str:

@@ -31,7 +31,9 @@ class StudySection:
         return f"{self.study._title()}. They are drawn from {source}, at {drawing.point_text(self.study.truth)}."
 
     def table(self) -> tuple[list[str], list[list[str]]]:
-        table = self.study._table().rename(index={"coverage": "coverage_68.27%", "coverage_95": "coverage_95%"})
+        table = self.study._table().rename(
+            index={"coverage": "coverage of the 68.27% χ² interval", "coverage_95": "coverage of the 95% χ² interval"}
+        )
         return ["", *table.columns], [[figure.replace("_", " "), *cells] for figure, *cells in table.itertuples()]
 
     def html(self) -> Iterator[str]:

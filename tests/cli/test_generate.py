@@ -1,0 +1,74 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tgc_models as tgc
+from tgc_models import ww
+from tgc_models.cli.generate import unweighted
+
+
+def test_a_simulation_is_the_librarys_and_can_be_inspected(run):
+    flags = ("--events", "2e3", "--seed", 3, "--flavours", "mu", "--sqrt-s", 189, "--no-isr", "--detector", "lep")
+    assert run("generate", "--out", "a.parquet", *flags).status == 0
+    expected = ww.Detector().simulate(ww.generate(2000, sqrt_s=189, flavours="mu", isr=False, seed=3), seed=3)
+    found = tgc.read_simulation("a.parquet")
+    np.testing.assert_array_equal(found.weights.coefficients, expected.weights.coefficients)
+    np.testing.assert_array_equal(found.events["jet1_e"], expected.events["jet1_e"])
+    assert [path.name for path in Path().iterdir()] == ["a.parquet"]
+    shown = run("inspect", "a.parquet").out
+    assert all(
+        text in shown for text in (str(len(expected)), "alpha_wphi", "jet1_e", f"{expected.cross_section.at():.5g}")
+    )
+    assert "a.parquet exists" in run("generate", "--out", "a.parquet", *flags).error
+
+
+def test_lhe_events_and_pseudo_data_follow_their_couplings(run):
+    physics = ("--flavours", "mu", "--diagrams", "cc03", "--at", "alpha_wphi=1.5", "--seed", 1)
+    assert run("generate", "--out", "a.lhe.gz", "--events", 500, *physics).status == 0
+    assert run("generate", "--out", "a.parquet", "--luminosity", 200, "--detector", "perfect", *physics).status == 0
+    signal = ww.generate(20_000, flavours="mu", diagrams="cc03", seed=1)
+    cross_section = signal.cross_section.at({"alpha_wphi": 1.5})
+    lhe, data = tgc.read_simulation("a.lhe.gz"), tgc.read_events("a.parquet")
+    assert len(lhe) == 500
+    assert lhe.cross_section.at() == pytest.approx(cross_section, rel=0.02)
+    assert abs(len(data) - 200 * cross_section) < 4 * np.sqrt(len(data))
+    assert not [name for name in data if name.startswith("true_")]
+    channel = tgc.Channel("mu", signal, ww.MatrixElement(diagrams="cc03"), luminosity=200)
+    model = tgc.BinnedModel([channel], ["alpha_wphi"], extended=False)
+    for events in (lhe.events, data):
+        assert not pd.concat([events, signal.events])["lepton_e"].duplicated().any()
+        result = tgc.fit(model, events)
+        assert abs(result.values["alpha_wphi"] - 1.5) < 4 * result.errors["alpha_wphi"] < 1.5
+
+
+def test_the_pool_grows_until_it_suffices_and_the_count_is_poisson():
+    def simulate(n):
+        x = (np.arange(n) * 0.618034) % 1
+        return tgc.Simulation({"x": x}, 2 * x / n)
+
+    sample = unweighted(simulate, {}, 1, n=30_000)
+    assert len(sample) == 30_000
+    assert sample.events["x"].mean() == pytest.approx(2 / 3, abs=0.006)
+    counts = [len(unweighted(simulate, {}, seed, luminosity=50)) for seed in range(100)]
+    assert np.mean(counts) == pytest.approx(50, abs=3)
+    assert np.var(counts) == pytest.approx(50, abs=28)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--out a.root", "Cannot tell the format"),
+        ("--out a.lhe --detector lep", "Leave out --detector"),
+        ("--out a.parquet --at alpha_w=1", "add --luminosity"),
+        ("--out a.lhe --at alpha_w=1 alpha_w=2", "twice"),
+        ("--out a.lhe --at alpha_ww=1 --flavours mu", "Did you mean 'alpha_w'?"),
+        ("--out a.parquet --luminosity -1", "greater than zero"),
+        ("--out a.parquet --sqrt-s 86", "both beams together"),
+        ("--out a.parquet --events 1e12", "over the limit"),
+        ("--out a.parquet --process background --no-isr", "The background takes no"),
+    ],
+)
+def test_bad_flags_are_refused(run, flags, message):
+    assert message in run("generate", "--seed", 1, *flags.split()).error
