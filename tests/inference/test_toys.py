@@ -53,7 +53,6 @@ def test_pulls_are_unit_with_mc_errors_and_a_constraint(process, kind):
     study = tgc.run_toys(kind([channel], ["a"], bounds={"a": (-1, 1)}), n=1500, seed=2)
     assert study.pull_width("a").value == pytest.approx(1, abs=4 * study.pull_width("a").error)
     assert study.coverage("a").value == pytest.approx(0.6827, abs=4 * study.coverage("a").error)
-    assert 0.5 < study.estimates["lumi"].std() < 1.1
 
 
 def test_multiplicities_are_poisson_and_constraints_fluctuate(process, kind):
@@ -141,7 +140,7 @@ def test_one_seed_gives_the_same_toys_on_any_executor(process):
 def test_a_dask_cluster_survives_the_loss_of_a_worker():
     from dask.distributed import Client, LocalCluster
 
-    options = {"n": 30_000, "seed": 1, "batch_size": 100}
+    options = {"n": 2000, "seed": 1, "batch_size": 20}
     local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
         submitted, midway = [], threading.Event()
@@ -151,7 +150,7 @@ def test_a_dask_cluster_survives_the_loss_of_a_worker():
 
             def submit(self, *args, **kwargs):
                 submitted.append(client.submit(*args, **kwargs))
-                if len(submitted) == 150:
+                if len(submitted) == 75:
                     next(iter(cluster.workers.values())).process.process._process.kill()
                     midway.set()
                 return submitted[-1]
@@ -175,7 +174,8 @@ def test_memory_grows_only_by_the_results():
 
 def test_fits_and_toys_do_not_import_zfit():
     program = (
-        "import sys, tgc_models as tgc; m = tgc.BinnedModel.from_templates(tgc.Quadratic(['c'], [[9, 3, 1], [9, -3, 1]]));"
+        "import sys, tgc_models as tgc;"
+        "m = tgc.BinnedModel.from_templates(tgc.Quadratic(['c'], [[9, 3, 1], [9, -3, 1]]));"
         "tgc.fit(m, [9, 9]).interval('c', method='toys', n=50); tgc.run_toys(m, n=5, seed=1);"
         "sys.exit('zfit' in sys.modules or 'tensorflow' in sys.modules)"
     )

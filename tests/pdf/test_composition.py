@@ -63,10 +63,9 @@ def test_any_minimiser_takes_a_loss_with_a_constraint(minimizer):
 
 def test_a_chi2_counts_half():
     model, loss = linear()
-    chi2 = zfit.loss.SimpleLoss(lambda params: ((params[0] - 0.4) / 0.1) ** 2, [model.params["c"]], errordef=1)
-    for combined in (loss + chi2, chi2 + loss):
-        minimise(combined)
-        assert float(model.params["c"]) == pytest.approx(0.3, abs=1e-3)
+    chi2 = zfit.loss.SimpleLoss(lambda params: ((float(params[0]) - 0.4) / 0.1) ** 2, [model.params["c"]], errordef=1)
+    minimise(loss + chi2)
+    assert float(model.params["c"]) == pytest.approx(0.3, abs=1e-3)
 
 
 def test_two_models_share_parameters_and_count_a_constraint_once(process):

@@ -28,7 +28,7 @@ def test_the_density_is_the_ratio_to_zero_couplings(process, signal, unbinned, a
     a.set_value(0.7)
     rate = signal.cross_section.at({"a": 0.7})
     assert np.asarray(unbinned.pdf(unbinned.data(events))) == pytest.approx(events.at({"a": 0.7}) / rate)
-    assert float(unbinned.get_yield()) == pytest.approx(100 * rate)
+    assert float(unbinned.get_yield().value()) == pytest.approx(100 * rate)
 
 
 def test_a_sub_range_integral_and_sample_follow_the_simulation(signal, unbinned, a):
@@ -102,7 +102,7 @@ def test_a_sampler_has_a_poisson_total_at_the_parameters_it_is_given(request, na
         sampler.resample(params={a: 2.0})
         totals.append(float(np.sum(sampler.values())) if name == "binned" else int(sampler.num_entries))
     with a.set_value(2.0):
-        expected = float(pdf.get_yield())
+        expected = float(pdf.get_yield().value())
     assert np.mean(totals) == pytest.approx(expected, abs=4 * np.sqrt(expected / 100))
     assert np.var(totals) / expected == pytest.approx(1, abs=4 * np.sqrt(2 / 100))
 

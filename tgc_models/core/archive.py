@@ -32,6 +32,7 @@ _KINDS = {
     "LearnedObservable": "observables.learned",
     "Electroweak": "ww",
     "MatrixElement": "ww",
+    "Detector": "ww",
     "Mixture": "likelihood.mixture",
     "Data": "likelihood.joint",
     "Domain": "likelihood.joint",

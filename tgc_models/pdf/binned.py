@@ -18,7 +18,7 @@ from ..likelihood.binned import MC_ERROR_MODES, BinnedTerm, checked_bin_covarian
 from ..likelihood.binning import Grid, Tree, finite_edges
 from ..likelihood.joint import TermData
 from ..likelihood.mixture import Mixture
-from .common import TENSORS, draw_with_numpy, yield_parameter
+from .common import TENSORS, draw_with_numpy, naming, yield_parameter
 from .parameters import as_row, chosen_from
 
 
@@ -82,7 +82,7 @@ class BinnedProjectionPDF(zfit.pdf.BaseBinnedPDF):
     def _set_up(self, params: dict[str, Any], term: BinnedTerm, obs: Any, name: str, label: str | None) -> None:
         self._term, self._ordered, self._bins = term, params, tuple(obs.binning.size)
         extended = term.extended and yield_parameter(params, lambda row: znp.sum(term.expected(row, TENSORS)))
-        super().__init__(obs=obs, params=params, extended=extended, name=name, label=label)
+        super().__init__(obs=obs, params=params, extended=extended, **naming(name, label))
 
     def data(self, counts: ArrayLike) -> Any:
         """The `zfit.data.BinnedData` of these counts."""

@@ -15,7 +15,7 @@ from ..core.quadratic import Quadratic, finite_array
 from ..likelihood.gaussian import GaussianTerm, checked_covariance, fixed_prediction
 from ..likelihood.joint import TermData
 from ..likelihood.mixture import Mixture
-from .common import TENSORS, NoBoxIntegrals, open_space
+from .common import TENSORS, NoBoxIntegrals, naming, open_space
 from .parameters import as_row, chosen_from
 
 
@@ -62,7 +62,7 @@ class CalibrationPDF(NoBoxIntegrals, zfit.pdf.BasePDF):
         sizes = np.linalg.svd(fixed[0][0], compute_uv=False)
         self._log_norm = np.log(sizes[sizes > 0] / np.sqrt(2 * np.pi)).sum()
         space = open_space([f"{name}_value{index}" for index in range(len(sizes))])
-        super().__init__(obs=space, params=params, name=name, label=label)
+        super().__init__(obs=space, params=params, **naming(name, label))
 
     def data(self, values: ArrayLike) -> Any:
         """The one-row `zfit.Data` of the measured values."""
@@ -78,7 +78,7 @@ class CalibrationPDF(NoBoxIntegrals, zfit.pdf.BasePDF):
         return self._of(self._ordered, self._term, self._fixed, self.name)
 
     def _wrap(self, arrays: TermData) -> Any:
-        return zfit.Data(arrays[0], obs=self.space, guarantee_limits=True)
+        return zfit.Data(arrays[0], obs=self.space, name=self.name, guarantee_limits=True)
 
     @property
     def _row(self) -> Any:

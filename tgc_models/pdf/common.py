@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -20,6 +21,11 @@ from .parameters import as_row
 TENSORS = Backend(znp, special_math.log_ndtr)
 #: `zfit.Data` drops what lies outside its space without a word, so the space has room for everything.
 _EVERYTHING = 1e30
+
+
+def naming(name: str, label: str | None) -> dict[str, str]:
+    """zfit wants plain names, and takes any text as a label."""
+    return {"name": re.sub(r"\W", "_", name, flags=re.ASCII), "label": label or name}
 
 
 def open_space(names: Sequence[str]) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 
 import zfit
 import zfit.z.numpy as znp
+from zfit.core.constraint import BaseConstraint
 from zfit.core.loss import BaseLoss
 from zfit.util.checks import NONE
 
@@ -34,7 +35,8 @@ def _distinct(constraints: Sequence[Any]) -> list[Any]:
 class NLL(zfit.loss.ExtendedBinnedNLL, zfit.loss.BinnedNLL, zfit.loss.ExtendedUnbinnedNLL, zfit.loss.UnbinnedNLL):
     """−log L of any of the three PDFs, by the formulas of `tgc.fit`: Monte Carlo errors included.
 
-    ``loss + other`` takes any zfit loss or constraint. Weights in the data count as multiplicities.
+    ``loss + other`` takes any zfit loss or constraint; on the left of the sum, zfit allows only its four NLLs.
+    Weights in the data count as multiplicities.
 
     Args:
         model: A PDF of `tgc.pdf`, or a list of them.
@@ -63,7 +65,10 @@ class NLL(zfit.loss.ExtendedBinnedNLL, zfit.loss.BinnedNLL, zfit.loss.ExtendedUn
                 )
         pdfs = pdfs + [pdf for other in others for pdf in other.model]
         data = data + [each for other in others for each in other.data]
-        BaseLoss.__init__(self, pdfs, data, None, _distinct(constraints), {**(options or {}), "subtr_const": False})
+        options = {**(options or {}), "subtr_const": False}
+        if any(other._options["numgrad"] for other in others):
+            options["numgrad"] = True  # a SimpleLoss may be plain NumPy, which TensorFlow cannot differentiate
+        BaseLoss.__init__(self, pdfs, data, None, _distinct(constraints), options)
 
     def _combined(
         self, pdfs: list[Any], data: list[Any], others: list[Any], constraints: list[Any], options: Any
@@ -109,7 +114,7 @@ class NLL(zfit.loss.ExtendedBinnedNLL, zfit.loss.BinnedNLL, zfit.loss.ExtendedUn
             others, constraints = others + other._others, other.constraints
         elif isinstance(other, BaseLoss):
             others, constraints = [*others, other], other.constraints
-        elif isinstance(other, zfit.interface.ZfitConstraint):
+        elif isinstance(other, BaseConstraint):
             constraints = [other]
         elif isinstance(other, int) and not other:  # the start of sum()
             return self

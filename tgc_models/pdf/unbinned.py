@@ -18,7 +18,15 @@ from ..likelihood.joint import TermData
 from ..likelihood.mixture import Mixture
 from ..likelihood.sampling import EventSource
 from ..likelihood.unbinned import UnbinnedTerm, one_data_set
-from .common import TENSORS, NoBoxIntegrals, composite_under_construction, draw_with_numpy, open_space, yield_parameter
+from .common import (
+    TENSORS,
+    NoBoxIntegrals,
+    composite_under_construction,
+    draw_with_numpy,
+    naming,
+    open_space,
+    yield_parameter,
+)
 from .parameters import as_row, chosen_from
 
 
@@ -82,7 +90,7 @@ class QuadraticPDF(NoBoxIntegrals, zfit.pdf.BasePDF):
         prefixes = [name, *(f"{name}_background{index}" for index in range(len(samples) - 1))]
         names = [f"{prefix}_{each}" for prefix in prefixes for each in term_names(self._couplings)][self._first :]
         extended = term.extended and yield_parameter(params, lambda row: term.expected(row, TENSORS)[0])
-        super().__init__(obs=open_space(names), params=params, extended=extended, name=name, label=label)
+        super().__init__(obs=open_space(names), params=params, extended=extended, **naming(name, label))
 
     def data(self, polynomials: Quadratic) -> Any:
         """The `zfit.Data` of events, given as their observable."""
@@ -102,6 +110,7 @@ class QuadraticPDF(NoBoxIntegrals, zfit.pdf.BasePDF):
             events[:, self._first :],
             obs=self.space,
             weights=None if (weights == 1).all() else weights,
+            name=self.name,
             guarantee_limits=True,
         )
 
