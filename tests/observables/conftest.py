@@ -25,6 +25,12 @@ def smeared(n, seed, *, proposal_width=1.0, negative=0.0):
     return Simulation(events, Quadratic(["a"], np.column_stack([np.ones(n), 2 * t, t**2 + 0.1])) * weight)
 
 
+def background(n, seed):
+    """As large as the signal, and peaked where that is most sensitive."""
+    rng = np.random.default_rng(seed)
+    return Simulation({"x": rng.normal(1.0, 0.6, n), "noise": rng.normal(size=n)}, np.full(n, 1 / n))
+
+
 def optimum(events):
     """The conditional mean in closed form: given x, z is Gaussian with mean m and variance `SPREAD`."""
     m, v = events["x"].to_numpy() / (1 + RESOLUTION**2), SPREAD
@@ -56,7 +62,7 @@ def closure(observable, simulation):
 
 @pytest.fixture(scope="session")
 def toy():
-    return SimpleNamespace(smeared=smeared, optimum=optimum, naive=naive, information=information, closure=closure)
+    return SimpleNamespace(**{f.__name__: f for f in (smeared, background, optimum, naive, information, closure)})
 
 
 @pytest.fixture(scope="session")
@@ -72,3 +78,9 @@ def independent_sample():
 @pytest.fixture(scope="session")
 def learned(training_sample):
     return LearnedObservable.train(training_sample, features=["x", "noise"], seed=1)
+
+
+@pytest.fixture(scope="session")
+def diluted(training_sample):
+    backgrounds = [background(20_000, 5)]
+    return LearnedObservable.train(training_sample, features=["x", "noise"], backgrounds=backgrounds, folds=2, seed=1)

@@ -65,15 +65,26 @@ def test_rare_large_ratios_count_in_full():
     assert terms[x < -0.2, 1].mean() == pytest.approx(2, rel=4 * error)
 
 
-def test_backgrounds_dilute_it_by_the_purity(toy, training_sample, independent_sample):
-    rng = np.random.default_rng(5)
-    background = Simulation({"x": rng.normal(1.0, 0.6, 10_000)}, np.full(10_000, 1e-4))
-    observable = LearnedObservable.train(training_sample, features=["x"], backgrounds=[background], **QUICK)
+def test_a_resonance_a_thousandth_of_the_range_wide_is_resolved(toy):
+    def exact(events):
+        t = np.where(np.abs(events["mass"] - 85) < 20, np.tanh(events["mass"] - 85), 0.0)
+        return Quadratic(["a"], np.column_stack([np.ones(len(t)), 2 * t, t**2 + 0.1]))
+
+    def sample(n, seed):
+        rng = np.random.default_rng(seed)
+        events = pd.DataFrame({"mass": np.where(rng.random(n) < 0.3, rng.normal(85, 2, n), rng.uniform(200, 2000, n))})
+        return Simulation(events, exact(events))
+
+    observable, test = LearnedObservable.train(sample(5000, 14), features=["mass"], **QUICK), sample(20_000, 15)
+    assert toy.information(observable, test) > 0.95 * toy.information(exact, test)
+
+
+def test_backgrounds_dilute_it_by_the_purity(toy, diluted, independent_sample):
     x = independent_sample.events["x"].to_numpy()
     signal, other = np.exp(-(x**2) / 2 / 1.49) / 1.49**0.5, np.exp(-((x - 1) ** 2) / 2 / 0.36) / 0.6
     truth = toy.optimum(independent_sample.events).coefficients[:, 1:] * (signal / (signal + other))[:, None]
-    residuals = observable(independent_sample.events).coefficients[:, 1:] - truth
-    assert observable.includes_backgrounds
+    residuals = diluted(independent_sample.events).coefficients[:, 1:] - truth
+    assert diluted.includes_backgrounds
     assert (np.mean(residuals**2, axis=0) < 0.02 * np.mean(truth**2, axis=0)).all()
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from ..core.errors import TGCError, listing, unknown
 from ..core.monomials import Array
@@ -15,6 +16,8 @@ from .kinematics import derived_columns
 
 _MOST_LABELS = 32
 _LINEAR_RANGE = 3.0
+_ROUNDING = 1e-4
+_QUANTILES = np.r_[0.0, ndtr(np.linspace(-3.5, 3.5, 57)), 1.0]
 
 
 def compress(values: Array) -> Array:
@@ -97,18 +100,27 @@ class Features:
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """Brings each input to order one, and keeps it within the range seen in training."""
+    """Brings each input to order one, and keeps it within the range seen in training.
 
-    centre: Array
-    width: Array
-    low: Array
-    high: Array
+    It is a line through `levels` at `knots`, both (inputs, points). It goes half of the way to making the input
+    Gaussian, which widens a narrow peak, such as a resonance, until a network can see into it.
+    """
+
+    knots: Array
+    levels: Array
 
     @classmethod
     def of(cls, values: Array) -> Scaling:
-        centre, width = centre_and_width(values)
-        # A quantity that is constant but for rounding, such as a constrained mass, must not be magnified into noise.
-        return cls(centre, np.maximum(width, 1e-5 * np.abs(centre)), values.min(axis=0), values.max(axis=0))
+        knots, levels = [], []
+        for column in map(np.sort, values.T):
+            centre, width = centre_and_width(column)
+            # A quantity that is constant but for rounding, such as a constrained mass, must not be magnified.
+            blur = _ROUNDING * abs(centre)
+            knots.append(points := np.quantile(column, _QUANTILES))
+            ranks = np.searchsorted(column, points - blur) + np.searchsorted(column, points + blur, "right") + 1
+            gaussian = ndtri(ranks / (2 * len(column) + 2))
+            levels.append((compress((points - centre) / max(width, blur)) + gaussian) / 2)
+        return cls(np.array(knots), np.array(levels))
 
     def __call__(self, values: Array) -> Array:
-        return compress((np.clip(values, self.low, self.high) - self.centre) / self.width)
+        return np.column_stack(list(map(np.interp, values.T, self.knots, self.levels)))

@@ -166,7 +166,7 @@ class LearnedObservable(Saveable):
         self._features.read(events)  # so that an error names the row in the whole table
         assigned = self._folds.assign(self._fold_keys(events))
         coefficients = np.empty((len(events), term_count(len(self._couplings))))
-        step = max(1, _CHUNK_VALUES // max(coefficients.shape[1], len(self._scaling.centre), 32))
+        step = max(1, _CHUNK_VALUES // max(coefficients.shape[1], len(self._scaling.knots), 32))
         for fold in range(self._folds.count):
             members = np.flatnonzero(assigned == fold)
             for first in range(0, len(members), step):

@@ -4,11 +4,10 @@ It corrects a first guess of each event's linear terms and of the root of its sp
 which both are of order one. With its last layer at zero it returns the guess.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from ..core.monomials import Array
 
@@ -33,9 +32,7 @@ def initial_layers(n_features: int, n_couplings: int, width: int, rng: np.random
     return [layer.astype(np.float32) for layer in layers]
 
 
-def forward(
-    layers: Sequence[Any], inputs: Inputs, sigmoid: Callable[[Any], Any] = expit, xp: Any = np
-) -> tuple[Any, Any]:
+def forward(layers: Sequence[Any], inputs: Inputs, xp: Any = np) -> tuple[Any, Any]:
     """The linear terms, (events, couplings), and the root of the spread, (events, couplings, couplings)."""
 
     def dense(index: int, values: Any) -> Any:
@@ -45,8 +42,8 @@ def forward(
     last = len(layers) // 2 - 1
     for index in range(1, last, 2):
         # Products of features are what matrix elements are made of, and a gate forms them in a single layer.
-        gate = dense(index, hidden)
-        hidden = hidden + gate * sigmoid(gate) * dense(index + 1, hidden)
+        # It is bounded, or else each block would square the tails, where too few events could correct it.
+        hidden = hidden + xp.tanh(dense(index, hidden)) * dense(index + 1, hidden)
     count = inputs.linear.shape[-1]
     output = xp.reshape(dense(last, hidden), (-1, count, count + 3))
     linear = inputs.linear * (1 + output[:, :, 0]) + output[:, :, 1]

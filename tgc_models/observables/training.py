@@ -19,7 +19,7 @@ from .network import Inputs, forward
 
 MOST_ROUNDS = 100
 _BATCH = 256
-_STEPS_PER_ROUND = (25, 600)
+_STEPS_PER_ROUND = (40, 600)
 _LEARNING_RATE = 3e-3
 _WEIGHT_DECAY = 0.05
 _PATIENCE = 2
@@ -86,7 +86,7 @@ def _split(packed: Any, shapes: _Shapes, tf: Any) -> list[Any]:
 
 def _losses(shapes: _Shapes, packed: Any, examples: Examples, half_ratio: Any) -> Any:
     tf = _import_tensorflow()
-    predictions = forward(_split(packed, shapes, tf), examples.inputs, tf.sigmoid, tf)
+    predictions = forward(_split(packed, shapes, tf), examples.inputs, tf)
     return event_losses(*predictions, examples.targets, half_ratio, tf)
 
 
