@@ -1,0 +1,81 @@
+"""Fits to events that MadGraph made, with our generator or MadGraph's own weights as the simulation."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import tgc_models as tgc
+from tgc_models import ww
+from tgc_models.cli.reproduce.published import COUPLINGS, RESULTS
+
+FILES = {"alpha_wphi_0.8": {"alpha_wphi": 0.8}, "sm_mu_minus": {}, "sm_mu_plus": {}}
+# There are 120 fits, so correct ones have a chance of about 1% that any fails.
+P_VALUE = 1e-4
+
+
+@pytest.fixture(scope="module")
+def read(shared):
+    """A file's events, and the luminosity at which MadGraph's cross-section gives their number."""
+
+    @cache
+    def read(name):
+        path = shared / "reference" / "events" / f"{name}.lhe.gz"
+        events = ww.events_from_lhe(path)
+        return events, len(events) / tgc.read_simulation(path).cross_section.at()
+
+    return read
+
+
+@pytest.fixture(scope="module", params=["generator", "sm_reweighted"])
+def simulation(request, shared):
+    if request.param == "sm_reweighted":
+        return tgc.read_simulation(shared / "reference" / "events" / "sm_reweighted.lhe.gz")
+    ours = ww.generate(60_000, sqrt_s=172.0, flavours=["mu"], isr=False, coulomb=False, seed=1)
+    # A file holds one charge and one quark generation. The CP-even couplings treat both charges alike.
+    return ours.replace(weights=ours.weights / 4)
+
+
+@pytest.fixture
+def fit(kind, simulation, read):
+    def fit(name, couplings, extended):
+        events, luminosity = read(name)
+        channel = tgc.Channel("muon", simulation, ww.MatrixElement(), luminosity=luminosity)
+        with warnings.catch_warnings(action="ignore", category=tgc.TGCWarning):
+            result = tgc.fit(kind([channel], couplings, extended=extended), events)
+        print(f"\n{result}\n{result.minima}")
+        assert result.status == "ok"
+        return result
+
+    return fit
+
+
+def agrees(values, truth, information):
+    offsets = np.array([value - truth.get(name, 0.0) for name, value in values.items()])
+    return offsets @ information @ offsets < stats.chi2.isf(P_VALUE, len(offsets))
+
+
+@pytest.mark.parametrize("extended", [True, False], ids=["extended", "shape"])
+@pytest.mark.parametrize("name", FILES)
+def test_one_coupling_at_a_time(fit, name, extended):
+    # One coupling alone can describe a file only if the others are zero in it.
+    for coupling in FILES[name] or COUPLINGS:
+        result = fit(name, [coupling], extended)
+        error = result.errors[coupling]
+        assert agrees(result.values, FILES[name], np.array([[error**-2]]))
+        # Inflated errors would pass the line above. The paper's widths bound them, scaled to 2,500 events: 5,000 of
+        # data against 5,000 of simulation. The factor allows for a fit without the rate.
+        assert error < 2 * RESULTS["binned", coupling, 0.0]["width"].value * np.sqrt(33.5 / 2500)
+
+
+@pytest.mark.parametrize("extended", [True, pytest.param(False, marks=pytest.mark.study)], ids=["extended", "shape"])
+@pytest.mark.parametrize("name", ["alpha_wphi_0.8", "sm_mu_minus", pytest.param("sm_mu_plus", marks=pytest.mark.study)])
+def test_three_couplings_at_once(fit, name, extended):
+    """Every point has a mirror image that fits about as well. Either may be the lower, but then the fit must say so."""
+    result, truth = fit(name, COUPLINGS, extended), FILES[name]
+    if not agrees(result.values, truth, np.linalg.inv(result.covariance)):
+        assert any("another minimum" in warning for warning in result.warnings)
+        assert agrees(result.minima[1].values, truth, tgc.information(result.model, at=truth))
+        assert all(truth.get(each, 0.0) in result.interval(each, 1 - P_VALUE) for each in COUPLINGS)
