@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from .models.unbinned import UnbinnedModel
     from .observables.conditional_mean import ConditionalMean
     from .observables.learned import LearnedObservable
+    from .report import Report
 
 # Names are imported on first use, which keeps `import tgc_models` quick.
 _HOMES = {
@@ -48,6 +49,7 @@ _HOMES = {
     "fit": "inference.result",
     "Study": "inference.study",
     "run_toys": "inference.study",
+    "Report": "report",
     "Belt": "inference.belt",
     "build_belt": "inference.belt",
     "information": "inference.information",
@@ -65,6 +67,7 @@ __all__ = [
     "LearnedObservable",
     "Normalisation",
     "Quadratic",
+    "Report",
     "Shape",
     "Simulation",
     "Study",

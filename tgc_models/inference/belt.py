@@ -131,7 +131,8 @@ def toys_at(
     """`n` toys at each true point, each tested at that point's `tests`."""
     estimator = model._estimator_holding(fixed)
     sources = model._sources_along(truths, pool, totals)
-    experiments = [engine.Experiment(*each, tuple(test)) for *each, test in zip(sources, truths, tests, strict=True)]  # type: ignore[call-arg]
+    points = zip(sources, truths, tests, strict=True)
+    experiments = [engine.Experiment(own, truth, tuple(test)) for own, truth, test in points]
     size = min(engine.toys_per_batch(estimator, each) for each in (experiments[0], experiments[-1]))
     sizes = batch_sizes(default_toys(estimator) if n is None else checks.whole("n", n), size)
     identity = None
@@ -194,7 +195,7 @@ def build_belt(
     *,
     seed: int,
     n: int | None = None,
-    grid: ArrayLike | Sequence[ArrayLike] | None = None,
+    grid: Any = None,
     at: Point | None = None,
     fixed: Point | None = None,
     pool: Pool | None = None,
@@ -224,7 +225,7 @@ def build_belt(
     if grid is None:
         axes = [with_zero(model._setup.domain.axis(index, _NODES[len(names)])) for index in indices]
     else:
-        axes = [np.unique(finite_array("The grid", axis)) for axis in ([grid] if len(names) == 1 else grid)]  # type: ignore[union-attr]
+        axes = [np.unique(finite_array("The grid", axis)) for axis in ([grid] if len(names) == 1 else grid)]
         if len(axes) != len(names) or min(len(axis) for axis in axes) < 2:
             raise TGCError("The grid needs two or more values for each coupling.")
     for index, axis in zip(indices, axes, strict=True):

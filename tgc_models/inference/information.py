@@ -69,7 +69,8 @@ class Budget:
         frames = {}
         with np.errstate(divide="ignore", invalid="ignore"):
             for row, matrix in self.matrices.items():
-                replicas, columns = figures(self._replicas[row], self._replicas[reference]), {}
+                replicas = figures(self._replicas[row], self._replicas[reference])
+                columns: dict[str, Array] = {}
                 for name, values in figures(matrix, self.matrices[reference]).items():
                     columns |= {name: values, f"{name}_mc": replicas[name].std(axis=0) * np.sqrt(_GROUPS - 1)}
                 frames[row] = pd.DataFrame(columns, index=list(self.couplings))
@@ -136,12 +137,12 @@ def _of_observable(events: Sequence[_Events], observable: Observable | None, poi
 def _of_histogram(events: Sequence[_Events], label: str, axes: Any, point: Array) -> Array:
     if not isinstance(axes, Mapping) or not axes:
         raise TGCError(f"Histogram {label!r} must map columns to their edges or numbers of bins, as in {{'pt': 10}}.")
-    total, columns = 0.0, Axes(tuple(axes), point)
+    total, columns = np.zeros(()), Axes(tuple(axes), point)
     for each in events:
         values = each.apply(lambda table, intake=each.intake: columns.raw(intake, table))  # type: ignore[misc]
         bins = grid(label, list(axes.values()), list(axes), True, values, each.weights)
         total = total + each.counted(bins.index(values), bins.size)
-    return np.asarray(total)
+    return total
 
 
 def _of_model(events: Sequence[_Events], label: str, model: Model, couplings: tuple[str, ...], point: Array) -> Array:

@@ -19,6 +19,7 @@ from .mixture import Mixture
 
 MC_ERROR_MODES = ("integrated", "profiled", "off")
 _STEP = 1e-4
+_MOST_REMEMBERED = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +133,7 @@ class BinnedTerm(Saveable):
         expected = self.expected(grid)
         if exact and self.mc_errors != "off":
             relative = np.concatenate([self.relative_variance(grid[piece]) for piece in pieces])
-            return self._table_by_count(expected, relative, counts)
+            return self._table_by_count(grid, expected, relative, counts)
         # Without MC errors −log L is linear in the counts, up to a constant for each data set.
         shares = expected * self.scale(expected, np.ones((1, 1)))
         if_empty = bin_nll(np.zeros(1), shares, 0.0, "off")
@@ -143,18 +144,32 @@ class BinnedTerm(Saveable):
             table += (self.nll(grid[anchor], data) - table[np.arange(len(table)), anchor])[:, None]
         return table
 
-    def _table_by_count(self, expected: Array, relative: Array, counts: Array) -> Array:
+    @cached_property
+    def _known_rows(self) -> dict[tuple[bytes, float, int], Array]:
+        return {}
+
+    def _table_by_count(self, grid: Array, expected: Array, relative: Array, counts: Array) -> Array:
         """Evaluate each (bin, count) that occurs once, however many data sets share it, and add up by rows."""
         n_bins = counts.shape[1]
         occupied = sparse.csr_array(counts)
         values, value_index = np.unique(occupied.data, return_inverse=True)
         pairs, pair_index = np.unique(value_index * n_bins + occupied.indices, return_inverse=True)
         if_empty = bin_nll(np.zeros(1), expected, relative, self.mc_errors).T
-        excess = np.empty((len(pairs), len(expected)))
-        for piece in chunks(len(pairs), 64 * len(expected)):
-            which, bins = np.divmod(pairs[piece], n_bins)
-            full = bin_nll(values[which, None], expected.T[bins], relative.T[bins], self.mc_errors)
-            excess[piece] = full - if_empty[bins]
+        which, bins = np.divmod(pairs, n_bins)
+        # Every batch of a study meets much the same pairs, whose integrals are the bulk of the work.
+        if len(self._known_rows) * len(grid) > _MOST_REMEMBERED:
+            self._known_rows.clear()
+        grid_key = grid.tobytes()
+        keys = [(grid_key, *pair) for pair in zip(values[which].tolist(), bins.tolist(), strict=True)]
+        rows = [self._known_rows.get(key) for key in keys]
+        missing = np.array([place for place, row in enumerate(rows) if row is None], dtype=int)
+        for new in (missing[piece] for piece in chunks(len(missing), 64 * len(grid))):
+            full = bin_nll(values[which[new], None], expected.T[bins[new]], relative.T[bins[new]], self.mc_errors)
+            for place, row in zip(new, full - if_empty[bins[new]], strict=True):
+                rows[place] = row
+                if len(grid) > 1:
+                    self._known_rows[keys[place]] = row
+        excess = np.array(rows).reshape(len(pairs), len(grid))
         picks = sparse.csr_array((np.ones(occupied.nnz), pair_index, occupied.indptr), shape=(len(counts), len(pairs)))
         return picks @ excess + if_empty.sum(axis=0)
 

@@ -154,7 +154,8 @@ def _grow(
     values: Array, rotation: Array, targets: Array, weights: Array, probes: Array, most: int, floor: float
 ) -> Tree:
     # Cuts are rounded so that they fall on no event, whose bin would then hang on its last digit.
-    candidates = [np.unique(_round(np.quantile(column, _QUANTILES))) for column in values.T]
+    quantiles = _QUANTILES[:: min(1 + values.shape[1] // 4, 4)]  # with many axes, none is cut finely
+    candidates = [np.unique(_round(np.quantile(column, quantiles))) for column in values.T]
     levels = [np.searchsorted(cuts, column, "right") for cuts, column in zip(candidates, values.T, strict=True)]
     size = np.abs(weights[:, :1])
     probed = weights @ probes.T
@@ -172,7 +173,7 @@ def _grow(
             gains = np.where(
                 allowed, ((means[0] - means[1]) ** 2).sum(axis=1) * masses[0] * masses[1] / masses.sum(axis=0), 0
             )
-            best = max(best, (gains.max(), axis, gains.argmax()))
+            best = max(best, (gains.max(), axis, int(gains.argmax())))
         return best
 
     axes, cuts, children = [0], [0.0], [[-1, -1]]

@@ -83,7 +83,7 @@ class EventSample(Saveable):
         return chunks(len(self.weights), 4 * (n_points + min(n_points, n_terms) * n_terms))
 
     def _ratio_sums(self, points: Array) -> Array:
-        terms, total = monomials(points), 0.0
+        terms, total = monomials(points), np.zeros(())
         for piece in self._pieces(len(points)):
             polynomials = self.polynomials[piece]
             total = total + _weighted_outer(_inverse(terms @ polynomials.T), polynomials, self.weights[piece])
@@ -103,7 +103,7 @@ class EventSample(Saveable):
 
     def spread(self, points: Array, at: Array | None = None, power: int = 2) -> Array:
         """Σ w(at)^power (1, ω)(1, ω)ᵀ: the Monte Carlo variance of the curves, or with power 1 that of the data."""
-        terms, total = monomials(points), 0.0
+        terms, total = monomials(points), np.zeros(())
         weight_terms = terms if at is None else monomials(at)
         for piece in self._pieces(len(points)):
             polynomials = self.polynomials[piece]

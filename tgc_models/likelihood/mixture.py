@@ -12,7 +12,9 @@ from ..core.archive import Saveable
 from ..core.channel import Channel, Normalisation, Shape, affected_samples, samples_of
 from ..core.monomials import Array, monomial_gradients, monomials, to_matrix
 from ..core.simulation import Simulation
-from .backend import NUMPY, Backend, central_differences, transpose
+from .backend import NUMPY, Backend, transpose
+
+_STEP = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,11 @@ class Mixture(Saveable):
         return xp.reshape(factors[:, :, None] * terms[:, None, :], (-1, len(self.nominal) * terms.shape[-1]))
 
     def _factor_gradients(self, nuisances: Array) -> Array:
-        return central_differences(self.factors, nuisances, np.full(nuisances.shape[1], 1e-5))[0]
+        """(rows, nuisances, samples), by central differences in one call."""
+        rows, count = nuisances.shape
+        shifted = nuisances[:, None, None, :] + _STEP * np.stack([np.eye(count), -np.eye(count)])
+        factors = self.factors(shifted.reshape(rows * 2 * count, count)).reshape(rows, 2, count, len(self.nominal))
+        return (factors[:, 0] - factors[:, 1]) / (2 * _STEP)
 
     def basis_jacobian(self, params: Array) -> Array:
         """(rows, parameters, samples × terms)."""

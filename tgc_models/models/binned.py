@@ -56,7 +56,7 @@ class BinnedPart(Saveable):
 
     @property
     def filled(self) -> Array:
-        return self.term.templates.any(axis=(0, 2))
+        return np.count_nonzero(self.term.templates, axis=(0, 2)) > 0
 
 
 def _for_channel(option: Any, name: str, channels: Sequence[Channel]) -> Any:

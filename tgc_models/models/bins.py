@@ -103,7 +103,7 @@ def grid(name: str, given: Sequence[Any], labels: Sequence[str], exact: bool, va
         raise TGCError(
             f"bins must be a number, or a list with the edges or number of bins of each axis, not {given!r}."
         )
-    counts = len(given) == len(labels) and all(isinstance(entry, Integral) and entry > 0 for entry in given)
+    counts = len(given) == len(labels) and all(isinstance(entry, Integral) and int(entry) > 0 for entry in given)
     if len(given) > 1 and all(np.isscalar(entry) for entry in given) and not counts:
         given = [given]
     if len(given) > len(labels) or (exact and len(given) < len(labels)):

@@ -61,7 +61,7 @@ class Curves:
     linear_form: Quadratic
     #: The expected number of events.
     events: Quadratic
-    #: The Monte Carlo error of `expected` at the expansion point.
+    #: The Monte Carlo error of `expected` at the expansion point; in a shape-only model, at a fixed count.
     mc_errors: Array
     #: Σω of the data, and its error √Σω², if data were given.
     observed: Array | None
@@ -146,13 +146,17 @@ class CalibrationModel(Model):
         tangents = [replace(equations, linear_form=True).curves_and_multipliers(sample, point) for sample in nominal]
         line = np.sum([form[0] * (count[0] @ monomials(point[0])) for form, count in tangents], axis=0)
         variance = np.sum([sample.spread(point)[0] for sample in nominal], axis=0)
+        means = curves @ monomials(point[0])
+        centring = np.column_stack([-means[1:] / means[0] * (not self._setup.extended), np.eye(k)])
         observed = errors = None
         if data is not None:
             terms = self._dataset(data)._data.terms
             spread = np.sum([data_spread(events, weights, point)[0][0] for events, weights, _ in terms], axis=0)
             observed, errors = spread[0, 1:] + sum(term[2][0] for term in terms), np.sqrt(np.diag(spread)[1:])
         expected, linear_form, events = (Quadratic(self.couplings, each) for each in (curves[1:], line[1:], curves[0]))
-        return Curves(expected, linear_form, events, np.sqrt(np.diag(variance)[1 : 1 + k]), observed, errors)
+        return Curves(
+            expected, linear_form, events, np.sqrt(np.diag(centring @ variance @ centring.T)), observed, errors
+        )
 
     def estimate_at(self, data: Any, expansion_point: Point | None = None) -> dict[str, float]:
         """One step of the iteration: the estimate with the expansion point held here; NaN if there is no root."""
@@ -234,9 +238,8 @@ class CalibrationModel(Model):
         return ShiftedSource(events, np.zeros((len(self.couplings),) * 2))
 
     def _information(self, point: Array) -> Array:
-        slopes, variance, noise = (
-            sum(each) for each in zip(*(self._moments(p, point) for p in self._parts), strict=True)
-        )
+        each = [self._moments(part, point) for part in self._parts]
+        slopes, variance, noise = (np.sum(values, axis=0) for values in zip(*each, strict=True))
         return moment_information(slopes, variance + noise)
 
     def _diagnose(self, dataset: Dataset, params: Array, errors: Array) -> list[str]:

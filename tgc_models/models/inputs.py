@@ -38,9 +38,8 @@ def checked_channels(channels: Channel | Iterable[Channel]) -> tuple[Channel, ..
     given = tuple(channels) if isinstance(channels, list | tuple) else (channels,)
     if not given or not all(isinstance(channel, Channel) for channel in given):
         raise TGCError("A model needs a list of one or more tgc.Channel objects.")
-    result: tuple[Channel, ...] = given  # type: ignore[assignment]
-    checks.names("The names of the channels", [channel.name for channel in result])
-    return result
+    checks.names("The names of the channels", [channel.name for channel in given])
+    return given
 
 
 def chosen_couplings(couplings: Iterable[str] | None, offered: Iterable[Sequence[str]]) -> tuple[str, ...]:

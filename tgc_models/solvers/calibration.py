@@ -131,7 +131,7 @@ class Calibration:
     def curve_variance(self, channel: int, points: Array, at: Array, samples: Samples) -> Array:
         """The Monte Carlo covariance of a channel's curves of (1, ω), from its nominal samples."""
         nominal = zip(samples[channel], self.mixtures[channel].nominal, strict=True)
-        return sum(sample.spread(points, at) for sample, is_nominal in nominal if is_nominal)
+        return np.sum([sample.spread(points, at) for sample, is_nominal in nominal if is_nominal], axis=0)
 
     def curves_and_multipliers(self, sample: Any, points: Array) -> tuple[Array, Array]:
         curves = sample.curves(points)
@@ -154,7 +154,7 @@ class Calibration:
         `points` and `at` have a row for each data set, or one for all.
         """
         kept = np.r_[0, 1 + self.domain.free_couplings]
-        observed, covariance, counts, arrays = 0.0, 0.0, [], []
+        observed, covariance, counts, arrays = np.zeros(()), np.zeros(()), [], []
         own_points = np.broadcast_to(points, (len(data), points.shape[1]))
         for channel, (events, weights, shift) in enumerate(data.terms):
             pairs = [self.curves_and_multipliers(sample, points) for sample in samples[channel]]
@@ -175,8 +175,8 @@ class Calibration:
             covariance = covariance + centring @ spread @ transpose(centring)
         free = self.domain.free_couplings
         term_data = (
-            np.asarray(observed)[:, free],
-            whitening(np.asarray(covariance)[:, free][:, :, free]),
+            observed[:, free],
+            whitening(covariance[:, free][:, :, free]),
             np.column_stack(counts),
             *arrays,
         )

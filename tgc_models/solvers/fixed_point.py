@@ -138,7 +138,9 @@ class CalibrationEstimator(Estimator):
         rows, columns = np.nonzero(positive[:, :-1] & ~positive[:, 1:])
         inside = (columns > 0) & (columns < len(axis))
         points = equations.grid[np.minimum(columns, len(axis) - 1)]
-        points[~table.any(axis=1)[rows]] = self.domain.origin[: points.shape[1]]  # a coupling without effect
+        points[np.count_nonzero(table, axis=1)[rows] == 0] = self.domain.origin[
+            : points.shape[1]
+        ]  # a coupling without effect
         row, right = rows[inside], columns[inside]
 
         def mismatch(values: Array, which: Array) -> Array:
