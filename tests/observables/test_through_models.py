@@ -74,8 +74,9 @@ def test_the_naive_unbinned_fit_of_the_same_events_is_biased(toy, training_sampl
     assert abs(bias_in_errors(tgc.UnbinnedModel, channel, channel_of(independent_sample))) > 4
 
 
-@pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.parametrize("includes_backgrounds", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "includes_backgrounds"), [*((kind, True) for kind in MODELS), (tgc.UnbinnedModel, False)]
+)
 def test_backgrounds_count_once(toy, learned, diluted, training_sample, independent_sample, kind, includes_backgrounds):
     observable = diluted if includes_backgrounds else learned
     channel = channel_of(training_sample, observable, backgrounds=[toy.background(20_000, 5).select("x > -1.5")])

@@ -10,7 +10,7 @@ from ..core.errors import TGCError
 from ..core.monomials import Array
 
 # Grid steps, in units of a column's width. The coarser the grid, the fewer events a rounding moves to another fold.
-_STEPS = (2.0**-4, 2.0**-6, 2.0**-8, 2.0**-10, 2.0**-12)
+_STEPS = 2.0 ** -np.arange(4, 20, 2)
 # An irrational offset keeps round numbers away from the edges of the grid.
 _OFFSET = (5**0.5 - 1) / 2
 _WANTED_SHARE, _LARGEST_SHARE, _FEW_EVENTS = 0.001, 0.01, 10
