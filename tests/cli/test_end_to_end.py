@@ -21,6 +21,7 @@ def example(language, containing):
     return block
 
 
+@pytest.mark.usefixtures("no_pages")
 def test_the_demo_finds_its_coupling_and_leaves_an_analysis_that_runs(run, results):
     outcome = run("demo")
     assert outcome.status == 0, outcome.err

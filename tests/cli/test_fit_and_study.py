@@ -109,6 +109,7 @@ def test_an_interrupted_study_resumes(run, results, analysis, monkeypatch):
     assert not list(path.parent.glob("analysis-results/.*batches"))
 
 
+@pytest.mark.study
 def test_workers_change_nothing(results, analysis):
     path = analysis(more=STUDY)
     assert results(path, "--workers", 2, command="study") == results(path, command="study")

@@ -15,8 +15,9 @@ warned: list[str] = []
 def _write(text: str, stream: Any) -> None:
     # A terminal that lacks ± or χ must not cost the user a finished fit.
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    if not "±".encode(encoding, "ignore"):
-        text = text.replace("±", "+-")
+    for symbol, spelt in (("±", "+-"), ("χ²", "chi2")):
+        if symbol.encode(encoding, "ignore").decode(encoding) != symbol:
+            text = text.replace(symbol, spelt)
     print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
 
 
