@@ -81,9 +81,10 @@ def _calibration_curves(fits: Mapping[float, FitResult]) -> Figure:
 def _expansion_points(fits: Mapping[float, FitResult]) -> Figure:
     figure, axes = _panels(1, len(fits))
     for ax, fit in zip(axes, fits.values(), strict=True):
-        plot.curves(fit, values=np.linspace(-0.6, 0.6, 61), ax=ax)
-        outcome = f"{fit.values[SHOWN]:.3f} ± {fit.errors[SHOWN]:.3f}" if fit.valid else fit.status
-        ax.set_xlabel(f"{SHOWN} (fit: {outcome})")
+        plot.curves(fit, values=np.linspace(-1, 2, 121), ax=ax)
+        # The fit takes the root on the expansion point's side of the curve's turn. The interval holds every root.
+        ax.set_xlabel(f"{SHOWN}\n68%: {fit.interval(SHOWN).text}")
+        drawing.headroom(ax, 0.45)
     return figure
 
 
@@ -96,6 +97,7 @@ def _iteration(experiment: Experiment) -> Figure:
         fit = quiet_fit(model, events)
         steps = np.array([model.estimate_at(fit.data, {SHOWN: point})[SHOWN] - point for point in points])
         upper.plot(points, steps, "o", markersize=4)
+        upper.set_xlim(1.05 * points[0], 1.05 * points[-1])
         upper.axhline(0, color=drawing.GREY, linewidth=0.8)
         upper.axvline(fit.values[SHOWN], color=drawing.GREY, linestyle=":")
         rootless = f"; {count} without a root" if (count := np.isnan(steps).sum()) else ""

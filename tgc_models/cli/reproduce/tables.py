@@ -104,9 +104,6 @@ def details(experiment: Experiment, studies: Studies, fits: Mapping[float, FitRe
             }
             for case, study in studies.items()
         ],
-        "expansion_points": [
-            {"expansion_point": point, "status": fit.status, "value": fit.values[SHOWN], "error": fit.errors[SHOWN]}
-            for point, fit in fits.items()
-        ],
+        "expansion_points": [{"segments": fit.interval(SHOWN).segments, "fit": fit.to_dict()} for fit in fits.values()],
         "versions": provenance.versions(),
     }
