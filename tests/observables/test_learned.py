@@ -4,6 +4,7 @@ import pickle
 import random
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -207,6 +208,13 @@ def test_saves_with_its_start_and_loads_without_tensorflow(toy, learned, tmp_pat
     )
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     assert tgc.load(tmp_path / "q.tgc").coefficients == pytest.approx(expected, abs=1e-12)
+
+
+def test_a_file_of_the_first_release_predicts_what_it_did():
+    """The hash, the derived inputs and the network are all part of the format."""
+    folder = Path(__file__).parent / "data"
+    observable, sample = (tgc.load(folder / f"{name}_v1.tgc") for name in ("observable", "predictions"))
+    assert observable(sample.events).coefficients == pytest.approx(sample.weights.coefficients, abs=1e-9)
 
 
 def test_own_start_is_not_saved(toy, tmp_path):
