@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from .inference.result import FitResult, fit
     from .inference.study import Study, run_toys
     from .io.read import read_events, read_simulation
+    from .io.write import write_events, write_simulation
+    from .models.base import Model
     from .models.binned import BinnedModel
     from .models.calibration import CalibrationModel
     from .models.table import TableModel
@@ -39,6 +41,9 @@ _HOMES = {
     "load": "core.archive",
     "read_events": "io.read",
     "read_simulation": "io.read",
+    "write_events": "io.write",
+    "write_simulation": "io.write",
+    "Model": "models.base",
     "LearnedObservable": "observables.learned",
     "ConditionalMean": "observables.conditional_mean",
     "BinnedModel": "models.binned",
@@ -65,6 +70,7 @@ __all__ = [
     "ConditionalMean",
     "FitResult",
     "LearnedObservable",
+    "Model",
     "Normalisation",
     "Quadratic",
     "Report",
@@ -84,6 +90,8 @@ __all__ = [
     "read_events",
     "read_simulation",
     "run_toys",
+    "write_events",
+    "write_simulation",
 ]
 
 

@@ -154,9 +154,8 @@ class CalibrationModel(Model):
             spread = np.sum([data_spread(events, weights, point)[0][0] for events, weights, _ in terms], axis=0)
             observed, errors = spread[0, 1:] + sum(term[2][0] for term in terms), np.sqrt(np.diag(spread)[1:])
         expected, linear_form, events = (Quadratic(self.couplings, each) for each in (curves[1:], line[1:], curves[0]))
-        return Curves(
-            expected, linear_form, events, np.sqrt(np.diag(centring @ variance @ centring.T)), observed, errors
-        )
+        mc_errors = np.sqrt(np.diag(centring @ variance @ centring.T))
+        return Curves(expected, linear_form, events, mc_errors, observed, errors)
 
     def estimate_at(self, data: Any, expansion_point: Point | None = None) -> dict[str, float]:
         """One step of the iteration: the estimate with the expansion point held here; NaN if there is no root."""
