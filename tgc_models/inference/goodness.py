@@ -1,7 +1,6 @@
 """The goodness of a binned or table fit."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,9 +44,7 @@ def goodness_of_fit(
         fitted = toys.nll[toys.status != Status.TOO_FEW_EVENTS]
         worse = np.count_nonzero(2 * fitted >= 2 * solution.nll[0] - TIE)
         return GoodnessOfFit(2 * float(solution.nll[0]), dof, (worse + 1) / (len(fitted) + 1), method)
-    if binned:
-        # The integral over MC errors carries a normalisation, which is no part of a χ².
-        terms = [replace(term, mc_errors="off" if term.mc_errors == "off" else "profiled") for term in binned]
-        likelihood = replace(likelihood, terms=tuple(terms))
+    # The integral over MC errors carries a normalisation, which is no part of a χ².
+    likelihood = likelihood.rough() or likelihood
     statistic = max(2 * float(likelihood.nll(solution.params, solution.data, np.zeros(1, dtype=int))[0]), 0.0)
     return GoodnessOfFit(statistic, dof, float(special.chdtrc(dof, statistic)), method)

@@ -1,6 +1,8 @@
 """The binned likelihood of one channel."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -45,6 +47,11 @@ class BinnedTerm(Saveable):
     def nominal(self) -> Array:
         """(bins, terms), with every nuisance at zero."""
         return np.tensordot(self.mixture.nominal, self.templates, 1)
+
+    @property
+    def rough(self) -> BinnedTerm:
+        """The term with its Monte Carlo errors profiled, if they were integrated."""
+        return replace(self, mc_errors="profiled") if self.mc_errors == "integrated" else self
 
     def expected(self, params: Any, xp: Backend = NUMPY) -> Any:
         """(rows, bins)."""

@@ -119,6 +119,11 @@ class Likelihood:
     def fixing(self, values: Mapping[int, float]) -> Likelihood:
         return replace(self, domain=self.domain.fixing(values))
 
+    def rough(self) -> Likelihood | None:
+        """A likelihood with the same basins that is much cheaper, if there is one."""
+        terms = tuple(getattr(term, "rough", term) for term in self.terms)
+        return None if terms == self.terms else replace(self, terms=terms)
+
     def cost(self, data: Data) -> int:
         return max(term.cost(arrays) for term, arrays in zip(self.terms, data.terms, strict=True))
 

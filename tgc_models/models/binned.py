@@ -320,13 +320,19 @@ class BinnedModel(Model):
         # Integrating over MC errors moves the minimum a little off the means; the counts are moved to make up for it.
         slopes = [self._slopes_and_variances(part, truth)[0] for part in self._parts]
         inverse = invert(self._information(truth) + np.diag(np.arange(len(truth)) >= k))[0]
-        shift = np.zeros(len(truth))
-        for _ in range(6):
-            shift = shift + inverse @ self._estimator.likelihood.derivatives(truth[None], data, np.zeros(1, int))[0][0]
-            moved = [each + shift @ slope for each, slope in zip(counts, slopes, strict=True)]
-            if any((np.abs(new - old) > 0.5 * old).any() for new, old in zip(moved, counts, strict=True)):
-                break
-            data = Data(tuple((each[None],) for each in moved), (truth + shift)[None, k:])
+        shift, precision = np.zeros(len(truth)), 1e-4 * np.sqrt(np.abs(np.diag(inverse)))
+        moved = data
+        for _ in range(50):
+            step = inverse @ self._estimator.likelihood.derivatives(truth[None], moved, np.zeros(1, int))[0][0]
+            if (np.abs(step) <= precision).all():
+                return moved
+            shift = shift + step
+            tilted = [np.maximum(each + shift @ slope, 0.0) for each, slope in zip(counts, slopes, strict=True)]
+            moved = Data(tuple((each[None],) for each in tilted), (truth + shift)[None, k:])
+        warn(
+            "The Monte Carlo errors are so large that a fit of these Asimov data may miss the point they were made at. "
+            "Merge bins, simulate more events, or use mc_errors='profiled'."
+        )
         return data
 
     def _own_source(self, part: BinnedPart, truth: Array, total: float | None) -> CountSource:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..core.monomials import Array
 from ..likelihood.gaussian import whitening
-from ..likelihood.joint import Data, Domain, Likelihood
+from ..likelihood.joint import Data, Likelihood
 from ..likelihood.mixture import Mixture
 from ..likelihood.unbinned import UnbinnedTerm
 from .calibration import Calibration, Samples
@@ -18,7 +18,7 @@ from .estimator import Estimator, Solution, Status
 from .newton import Descent, descend
 from .profile import follow_branch
 from .roots import bracketed_roots
-from .search import best_of_each, find_minima
+from .search import best_of_each, find_minima, without_repeats
 
 #: The largest χ² between the data's Σω and the curve that counts as solving the equations.
 _SOLVED = 1e-6
@@ -159,7 +159,7 @@ class CalibrationEstimator(Estimator):
         thinned = Data(tuple(_thinned(*term[:2]) for term in data.terms), data.constraints)
         found, rows = find_minima(blind, thinned, thorough=thorough)
         starts = np.r_[found.params[:, :k], np.tile(self.domain.origin[:k], (len(data), 1))]
-        points, rows = _without_repeats(starts, np.r_[rows, np.arange(len(data))], self.domain)
+        points, rows = without_repeats(starts, np.r_[rows, np.arange(len(data))], self.domain)
         points, misfit, stable = self._polish(data, points, rows)
         solved = (misfit < _SOLVED / 100) & stable
         if (lost := np.setdiff1d(rows, rows[solved])).size:
@@ -169,7 +169,7 @@ class CalibrationEstimator(Estimator):
             more, misfit, stable = self._polish(data, ((nearest / 2)[:, None] + nudges).reshape(-1, k), more_rows)
             points, rows = np.r_[points, more], np.r_[rows, more_rows]
             solved = np.r_[solved, (misfit < _SOLVED / 100) & stable]
-        roots, root_rows = _without_repeats(points[solved], rows[solved], self.domain)
+        roots, root_rows = without_repeats(points[solved], rows[solved], self.domain)
         unsolved, first = np.unique(rows, return_index=True)
         rest = first[~np.isin(unsolved, root_rows)]
         return np.r_[roots, points[rest]], np.r_[root_rows, rows[rest]], np.arange(len(roots) + len(rest)) < len(roots)
@@ -230,13 +230,3 @@ def _thinned(events: Array, weights: Array) -> tuple[Array, Array]:
     cumulative = np.cumsum(np.abs(weights[0]))
     rows = np.searchsorted(cumulative, (np.arange(_EVENTS_FOR_SEARCH) + 0.5) * cumulative[-1] / _EVENTS_FOR_SEARCH)
     return events[:, rows], np.sign(weights[:, rows]) * cumulative[-1] / _EVENTS_FOR_SEARCH
-
-
-def _without_repeats(points: Array, rows: Array, domain: Domain) -> tuple[Array, Array]:
-    order = np.argsort(rows, kind="stable")
-    points, rows = points[order], rows[order]
-    repeated = np.zeros(len(rows), dtype=bool)
-    for gap in range(1, np.bincount(rows, minlength=1).max()):
-        close = (np.abs(points[gap:] - points[:-gap]) < 3e-3 * domain.scales).all(axis=1)
-        repeated[gap:] |= close & (rows[gap:] == rows[:-gap])
-    return points[~repeated], rows[~repeated]

@@ -85,7 +85,23 @@ def find_minima(
     starts[:, domain.n_couplings :] = data.constraints[rows]
     if hints is not None:
         starts, rows = np.concatenate([starts, hints]), np.concatenate([rows, np.arange(n_sets)])
+    if not thorough and (rough := likelihood.rough()) is not None:
+        # Most starts end in one basin, so only the distinct ends get the costly likelihood.
+        found = descend(rough, data, starts, rows, tolerance=1e-5)
+        order = np.argsort(found.nll)
+        starts, rows = without_repeats(found.params[order], rows[order], domain)
     return descend(likelihood, data, starts, rows, tolerance=1e-11 if thorough else 1e-7), rows
+
+
+def without_repeats(points: Array, rows: Array, domain: Domain) -> tuple[Array, Array]:
+    """Each data set's points, less those whose couplings are all but equal to an earlier one's."""
+    order = np.argsort(rows, kind="stable")
+    points, rows = points[order], rows[order]
+    repeated = np.zeros(len(rows), dtype=bool)
+    for gap in range(1, np.bincount(rows, minlength=1).max()):
+        close = (np.abs(points[gap:] - points[:-gap])[:, : domain.n_couplings] < 3e-3 * domain.scales).all(axis=1)
+        repeated[gap:] |= close & (rows[gap:] == rows[:-gap])
+    return points[~repeated], rows[~repeated]
 
 
 def best_of_each(values: Array, params: Array, rows: Array, domain: Domain) -> Array:
