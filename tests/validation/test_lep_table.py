@@ -44,7 +44,8 @@ def test_the_fits_agree_with_those_from_madgraphs_ratios(example, table, ours, c
     result = example.fit(table, ours, [coupling])
     assert result.values[coupling] == pytest.approx(value, abs=0.005 + error / 2)
     assert result.errors[coupling] == pytest.approx(error, abs=0.005 + error / 4)
-    assert 2 * result.nll + result.scan(coupling, [0.0]).q[0] == pytest.approx(54.7, abs=0.05)
+    at_zero = table.eval("(dsigma_dcos_pb - sm_flavio_pb)**2 / (stat_pb**2 + syst_pb**2)").sum()
+    assert result.goodness_of_fit().statistic + result.scan(coupling, [0.0]).q[0] == pytest.approx(at_zero)
 
 
 def test_the_script_fits_singly_and_in_pairs_in_both_bases(example, path, capsys):

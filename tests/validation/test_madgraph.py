@@ -12,6 +12,7 @@ from tgc_models import ww
 from tgc_models.cli.reproduce.published import COUPLINGS, RESULTS
 
 FILES = {"alpha_wphi_0.8": {"alpha_wphi": 0.8}, "sm_mu_minus": {}, "sm_mu_plus": {}}
+NAMES = ["alpha_wphi_0.8", "sm_mu_minus", pytest.param("sm_mu_plus", marks=pytest.mark.study)]
 # There are 120 fits, so correct ones have a chance of about 1% that any fails.
 P_VALUE = 1e-4
 
@@ -58,7 +59,7 @@ def agrees(values, truth, information):
 
 
 @pytest.mark.parametrize("extended", [True, False], ids=["extended", "shape"])
-@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("name", NAMES)
 def test_one_coupling_at_a_time(fit, name, extended):
     # One coupling alone can describe a file only if the others are zero in it.
     for coupling in FILES[name] or COUPLINGS:
@@ -71,7 +72,7 @@ def test_one_coupling_at_a_time(fit, name, extended):
 
 
 @pytest.mark.parametrize("extended", [True, pytest.param(False, marks=pytest.mark.study)], ids=["extended", "shape"])
-@pytest.mark.parametrize("name", ["alpha_wphi_0.8", "sm_mu_minus", pytest.param("sm_mu_plus", marks=pytest.mark.study)])
+@pytest.mark.parametrize("name", NAMES)
 def test_three_couplings_at_once(fit, name, extended):
     """Every point has a mirror image that fits about as well. Either may be the lower, but then the fit must say so."""
     result, truth = fit(name, COUPLINGS, extended), FILES[name]
