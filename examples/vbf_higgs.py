@@ -14,12 +14,12 @@ simulation = tgc.read_simulation(sys.argv[1], derived=variables, keep=[])
 observable = tgc.LearnedObservable.train(simulation, features=list(variables), seed=1)
 channel = tgc.Channel("vbf", simulation, observable, luminosity=140_000 * 0.00227)
 
-# Few bins, as 10,000 events fill no more. The first coefficient, chbox, changes the rate alone and needs none.
-model = tgc.BinnedModel([channel], bins=[1, 2, 4, 2, 2], bounds=dict.fromkeys(simulation.couplings, (-15, 15)))
-result = tgc.fit(model, model.asimov())
-print(*(result.interval(name, cl=0.95) for name in model.couplings), *result.warnings, sep="\n")
+errors = tgc.information_budget([channel], histograms={name: {name: 10} for name in variables}).table()["error"]
+for name in simulation.couplings:
+    model = tgc.BinnedModel([channel], [name])
+    best = errors[:, name][list(variables)].idxmin()
+    gain = errors[best, name] / errors["observable", name]
+    print(f"{tgc.fit(model, model.asimov()).interval(name, cl=0.95)}; gain over {best}: {gain:.2f}")
 
-budget = tgc.information_budget([channel], histograms={name: {name: 10} for name in variables})
-errors = budget.table()[["error", "profiled"]]
-gains = errors.loc[list(variables)].groupby("coupling", sort=False).min() / errors.loc["observable"]
-print("The best histogram's error over the learned observable's:", gains.round(2), sep="\n")
+model = tgc.BinnedModel([channel])
+print(tgc.fit(model, model.asimov()))  # all five at once; its warnings name those that are barely constrained

@@ -77,6 +77,14 @@ def test_an_interval_that_reaches_a_bound_is_marked_open():
         assert tgc.fit(result.model, [85]).status == "at_bound"
 
 
+def test_a_limit_that_hangs_on_another_couplings_bound_is_named():
+    prediction = tgc.Quadratic(["a", "b"], [[0, 1, 1, 0, 0, 0], [0, 0, 1, 0, 0, 0]])
+    result = tgc.fit(tgc.TableModel(prediction, errors=[1, 1], bounds={"a": (-9, 9), "b": (-1.2, 1.2)}), [0, 0])
+    assert result.interval("a").segments == [pytest.approx((-np.sqrt(2), np.sqrt(2)))]
+    with pytest.warns(tgc.TGCWarning, match="holds b at a bound"):
+        result.interval("a", 0.95)
+
+
 def test_a_value_outside_the_bounds_is_refused_at_once():
     model = one_bin(bounds={"c": (-1, 1)})
     result = tgc.fit(model, [100])

@@ -25,7 +25,7 @@ def test_the_budget_matches_closed_forms(process):
     for row, information in per_event.items():
         assert table.error[row] == pytest.approx((200 * information) ** -0.5, abs=4 * table.error_mc[row])
     for label, model in models.items():
-        assert budget.matrices[label] == pytest.approx(tgc.information(model))
+        assert budget.matrices[label] == pytest.approx(tgc.information(model), rel=1e-3)
 
 
 def test_the_mc_errors_of_a_budget_are_its_scatter(process):
@@ -36,6 +36,18 @@ def test_the_mc_errors_of_a_budget_are_its_scatter(process):
     for column in ("profiled", "share"):
         scatter, claimed = np.std([row[column] for row in rows]), np.mean([row[f"{column}_mc"] for row in rows])
         assert scatter / claimed == pytest.approx(1, abs=4 / np.sqrt(120))
+
+
+def test_noise_does_not_pass_for_information():
+    """The weights are unrelated to x. In 50 bins, their noise would mimic 50/2000 of the true information."""
+    rng = np.random.default_rng(1)
+    weights = tgc.Quadratic(["c"], np.column_stack([np.ones(2000), rng.normal(size=2000), np.ones(2000)]))
+    channel = tgc.Channel("noise", tgc.Simulation({"x": rng.random(2000)}, weights), luminosity=1.0)
+    share = tgc.information_budget([channel], histograms={"x": {"x": 50}}).table()["share"]["x", "c"]
+    assert share < 3 * np.sqrt(2 * 50) / 2000
+    model = tgc.BinnedModel([channel], variables=["x"], bins=[50], extended=False, bounds={"c": (-1, 1)})
+    with pytest.warns(tgc.TGCWarning, match="noise"):
+        tgc.fit(model, model.asimov())
 
 
 def test_a_normalisation_removes_the_information_of_the_rate(process, kind):

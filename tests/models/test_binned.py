@@ -72,9 +72,20 @@ def test_automatic_bins_keep_their_floor_under_heavy_tails():
         assert (model.expected_counts({"c": c})["tails"] ** 2 / model.mc_variances({"c": c})["tails"]).min() > 39.9
 
 
-def test_a_sample_too_small_for_two_bins_is_named(process):
-    with pytest.warns(tgc.TGCWarning, match="one bin only"):
-        tgc.BinnedModel([process.channel(n=40)], ["a"])
+def test_a_sample_too_small_for_its_bins_is_named(process):
+    with pytest.warns(tgc.TGCWarning, match="worth only"):
+        assert len(tgc.BinnedModel([process.channel(n=40)], ["a"]).templates["toy"]) == 1
+
+
+def test_one_wild_weight_far_from_zero_does_not_cost_all_bins(process):
+    signal = process.simulate(seed=1)
+    coefficients = signal.weights.restrict(["a"]).coefficients.copy()
+    coefficients[0, 2] = 0.02
+    channel = tgc.Channel(
+        "wild", signal.replace(weights=tgc.Quadratic(["a"], coefficients)), process.observable, luminosity=1.0
+    )
+    with pytest.warns(tgc.TGCWarning, match=r"worth only \d+ events at a = "):
+        assert len(tgc.BinnedModel([channel]).templates["wild"]) > 10
 
 
 def test_own_edges_bin_the_plane_of_c1_and_c2(process):

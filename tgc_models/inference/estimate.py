@@ -72,7 +72,7 @@ def estimate(
     notes, explained = _about_errors(model.couplings, domain, errors[:k], asymmetric, dilution)
     if not explained:
         notes += _about_minima(model, domain, solution, minima, q, asymmetric)
-    notes += model._diagnose(dataset, params[0], errors)
+    notes += model._diagnose(dataset, params[0], np.minimum(errors[:k], asymmetric.max(axis=1)))
     history = model._history(estimator, dataset._data, params[0]) if isinstance(model, CalibrationModel) else None  # type: ignore[arg-type]
     return Estimate(
         minima, q, float(solution.nll[0]), int(solution.status[0]), matrix, errors, asymmetric, history, tuple(notes)
@@ -130,7 +130,10 @@ def _about_minima(
             what = "lies at" if room.min() <= 0 else "has an error that reaches"
             notes.append(f"{name} {what} its bound {bound:g}, so that side is open. Widen the bounds.")
     if (rivals := np.flatnonzero(q[1:] < _RIVAL) + 1).size:
-        place = ", ".join(f"{model.couplings[i]} = {minima[rivals[0], i]:.3g}" for i in domain.free_couplings)
+        # What is zero within a thousandth of its error is shown as zero.
+        shown = minima[rivals[0], : len(asymmetric)]
+        shown = np.where(np.abs(shown) > 1e-3 * asymmetric.max(axis=1), shown, 0.0)
+        place = ", ".join(f"{model.couplings[i]} = {shown[i]:.3g}" for i in domain.free_couplings)
         method = "method='toys'" if model._estimator.is_local else ""
         notes.append(
             f"There is another minimum at {place}, higher by only q = {q[rivals[0]]:.2f}. The errors describe the "

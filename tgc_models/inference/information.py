@@ -15,8 +15,10 @@ from ..core.channel import Channel, Observable, samples_of
 from ..core.errors import TGCError, listing, unknown
 from ..core.monomials import Array, monomial_gradients, monomials
 from ..core.quadratic import Point, point_vector
+from ..likelihood.backend import transpose
 from ..likelihood.binning import bin_sums
 from ..likelihood.curves import modified_observables
+from ..likelihood.gaussian import whitening
 from ..models import inputs
 from ..models.base import Model, require_model
 from ..models.binned import BinnedModel
@@ -28,6 +30,8 @@ from ..solvers.errors import invert
 from .records import read_only
 
 _GROUPS = 20
+#: A direction that is all noise loses only this share, so that its error is large but finite.
+_MOST_NOISE = 0.9
 TRUE_KINEMATICS, RATE = "true kinematics", "rate alone"
 
 
@@ -122,6 +126,14 @@ class _Events:
         )
 
 
+def _without_noise(replicas: Array) -> Array:
+    """Monte Carlo noise in a derivative passes for information. The jackknife measures that bias, and removes it."""
+    bias, metric = (_GROUPS - 1) * (replicas[1:].mean(axis=0) - replicas[0]), whitening(replicas)
+    shares, axes = np.linalg.eigh(metric @ bias @ transpose(metric))
+    directions = replicas @ transpose(metric) @ axes
+    return replicas - (directions * np.minimum(shares, _MOST_NOISE)[:, None, :]) @ transpose(directions)
+
+
 def _from_moments(replicas: Iterable[Array]) -> Array:
     return np.stack([moment_information(*each) for each in np.sum(list(replicas), axis=0)])
 
@@ -180,7 +192,8 @@ def information_budget(
     """How much statistical information each summary keeps, measured on the events of these channels.
 
     The first row, "true kinematics", knows each event's own weight; the last, "rate alone", only counts events.
-    Systematics and the Monte Carlo errors of templates are left out: `tgc.information` has them.
+    Systematics and the Monte Carlo errors of templates are left out: `tgc.information` has them. What the noise of
+    these events would add to the information is subtracted.
 
     Args:
         channels: The events to measure on. They may be independent of those that the models were built from.
@@ -206,5 +219,6 @@ def information_budget(
         (RATE, np.sum([each.counted(np.zeros_like(each.groups), 1) for each in events], axis=0)),
     ]
     checks.names("The labels of a budget", [label for label, _ in rows])
-    matrices = MappingProxyType({label: read_only(replicas[0]) for label, replicas in rows})
-    return Budget(chosen, matrices, {label: replicas[1:] for label, replicas in rows})
+    unbiased = {label: _without_noise(replicas) for label, replicas in rows}
+    matrices = MappingProxyType({label: read_only(replicas[0]) for label, replicas in unbiased.items()})
+    return Budget(chosen, matrices, {label: replicas[1:] for label, replicas in unbiased.items()})

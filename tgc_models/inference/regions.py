@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import RectBivariateSpline
 
+from ..core.errors import listing, warn
 from ..core.monomials import Array
 from ..likelihood.backend import PENALTY
 from ..likelihood.joint import Data
@@ -100,12 +101,24 @@ class Regions:
         """A shape-only model says nothing of the number of events, so its toys take the observed one as their mean."""
         return None if self._model._setup.extended else self._model._event_counts(self._data)[0]
 
+    def _warn_if_pressed(self, indices: Sequence[int], border: Array) -> None:
+        """A limit at which a profiled coupling sits on its bound would move if that bound did."""
+        domain, points = self._estimator.domain, self.profile(indices, border)[0]
+        at_bound = (points <= domain.lower) | (points >= domain.upper)
+        pressed = at_bound[~at_bound[:, indices].any(axis=1)].any(axis=0)
+        if others := [self._model._names[index] for index in domain.free_couplings if pressed[index]]:
+            warn(
+                f"At a limit on {listing(self._model._names[index] for index in indices)}, the profile holds "
+                f"{listing(others)} at a bound, which makes that limit too tight. Widen the bounds."
+            )
+
     def interval(self, index: int, cl: float, belt: Belt | None) -> Interval:
         if belt is None:
             segments = self.segments(index, chi2_quantile(cl))
         else:
             segments = self.segments(index, lambda values: belt.critical(values, cl=cl), ordered=True)
             belt._warn_beyond([segments[0][0]], [segments[-1][1]])
+        self._warn_if_pressed([index], np.ravel(segments))
         domain = self._estimator.domain
         is_open = bool(segments[0][0] <= domain.lower[index]), bool(segments[-1][1] >= domain.upper[index])
         return Interval(self._model._names[index], cl, "asymptotic" if belt is None else "toys", segments, *is_open)
@@ -118,6 +131,7 @@ class Regions:
         reach = max(threshold, chi2_quantile(0.95, 2)) if threshold > 2 else threshold
         x, y = (self.axis(index, reach, size, ordered, margin=0.05) for index in indices)
         q = self.profile(indices, nodes_of([x, y]), ordered)[1].reshape(size, size)
+        self._warn_if_pressed(indices, nodes_of([x, y])[q.ravel() <= threshold])
         if q.max() < PENALTY:
             fine = [np.linspace(axis[0], axis[-1], _SMOOTH_POINTS) for axis in (x, y)]
             q, (x, y) = np.maximum(RectBivariateSpline(x, y, q)(*fine), 0.0), fine

@@ -81,6 +81,16 @@ class BinnedTerm(Saveable):
         ratio = np.divide(self.expected(point[None])[0], nominal, out=np.ones(len(nominal)), where=nominal > TINY)
         return self.covariance @ terms @ terms * ratio**2
 
+    def slope_noise(self, point: Array) -> Array:
+        """The Monte Carlo variance of each bin's derivatives, given its mean: (couplings, bins)."""
+        couplings = point[: self.mixture.n_couplings]
+        if self.covariance is None:
+            return np.zeros((len(couplings), len(self.nominal)))
+        terms, gradients = monomials(couplings), monomial_gradients(couplings)
+        relative = gradients @ self.nominal.T / np.maximum(self.nominal @ terms, TINY)
+        directions = gradients - relative.T[:, :, None] * terms
+        return (directions @ self.covariance * directions).sum(axis=2).T
+
     def scale(self, expected: Any, counts: Any, xp: Backend = NUMPY) -> Any:
         """What brings the expectation to the observed total in a shape-only fit."""
         if self.extended:

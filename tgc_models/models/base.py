@@ -172,7 +172,7 @@ class Model(Saveable, ABC):
         return pdfs, [pdf._wrap(arrays) for pdf, arrays in zip(pdfs, data.terms, strict=True)]
 
     def _diagnose(self, dataset: Dataset, params: Array, errors: Array) -> list[str]:
-        """Warnings about one fit that only this kind of model can give."""
+        """Warnings about one fit that only this kind of model can give; `errors` are those of the couplings."""
         return []
 
     def _event_counts(self, data: Data) -> Array:

@@ -14,11 +14,11 @@ from ..core import checks
 from ..core.archive import Saveable
 from ..core.channel import Channel, Normalisation, Shape
 from ..core.errors import TGCError, listing, warn
-from ..core.monomials import Array, monomials
+from ..core.monomials import Array
 from ..core.quadratic import Point, Quadratic, point_vector
 from ..core.simulation import Simulation
 from ..likelihood.binned import BinnedTerm
-from ..likelihood.binning import Grid, Tree, bin_covariances, bin_sums, smallest_effective_counts
+from ..likelihood.binning import Grid, Tree, bin_covariances, bin_sums
 from ..likelihood.joint import Data, TermData
 from ..likelihood.mixture import mix
 from ..likelihood.sampling import CountSource
@@ -35,6 +35,7 @@ from .positivity import negative_bins
 
 #: Below this effective number of simulated events, a bin's Monte Carlo error is far from Gaussian.
 _SPARSE = 5
+_NOISY = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,16 +68,21 @@ def _for_channel(option: Any, name: str, channels: Sequence[Channel]) -> Any:
     return option.get(name)
 
 
-def _build_part(channel: Channel, intake: Intake, setup: Setup, axes: Axes, wanted: Any, floor: float) -> BinnedPart:
+def _build_part(
+    channel: Channel, intake: Intake, setup: Setup, axes: Axes, wanted: Any, floor: float
+) -> tuple[BinnedPart, list[str]]:
+    """The channel in its bins, and any warnings about them."""
     mixture, samples = mix(channel, len(setup.couplings), setup.nuisances)
     raws, yields = [axes.raw(intake, each.events) for each in samples], [intake.yields(each) for each in samples]
     n_nominal, n_terms = 1 + len(channel.backgrounds), yields[0].shape[1]
     raw, weights = (each[0] if n_nominal == 1 else np.concatenate(each[:n_nominal]) for each in (raws, yields))
     bins: Grid | Tree
+    notes: list[str] = []
     if wanted is None or isinstance(wanted, Integral):
         most = None if wanted is None else checks.whole("bins", wanted)
         binning.check_size(channel.name, most or 40 * len(setup.couplings), n_terms, True)
-        bins = binning.tree(axes, raw, weights, setup.domain, linear=setup.linear, most=most, floor=floor)
+        probes, notes = binning.supported_probes(channel.name, weights, setup, floor)
+        bins = binning.tree(axes, raw, weights, setup, probes=probes, most=most, floor=floor)
     else:
         labels, exact = axes.labels(setup.couplings), axes.variables is not None or len(setup.couplings) > 1
         bins = binning.grid(channel.name, wanted, labels, exact, axes.values(raw), weights[:, 0])
@@ -86,7 +92,7 @@ def _build_part(channel: Channel, intake: Intake, setup: Setup, axes: Axes, want
     covariance = None
     if bins.size * n_terms**2 < 1e7 or setup.mc_errors != "off":
         covariance = bin_covariances(np.concatenate(places[:n_nominal]), bins.size, weights)
-    return BinnedPart(intake, axes, bins, BinnedTerm(sums, covariance, mixture, setup.mc_errors, setup.extended))
+    return BinnedPart(intake, axes, bins, BinnedTerm(sums, covariance, mixture, setup.mc_errors, setup.extended)), notes
 
 
 class BinnedModel(Model):
@@ -133,8 +139,9 @@ class BinnedModel(Model):
                 raise TGCError(f"Channel {channel.name!r} has no observable. Give it one, or bin variables=[...].")
             axes = Axes(None if columns is None else checks.names("variables", columns), point)
             wanted = _for_channel(bins, channel.name, channels)
-            parts.append(_build_part(channel, intake, setup, axes, wanted, floor))
-            notes += _starved(parts[-1], setup, wanted, floor)
+            part, remarks = _build_part(channel, intake, setup, axes, wanted, floor)
+            parts.append(part)
+            notes += remarks
         self._finish(setup, parts, bounds, params, notes)
 
     def _finish(
@@ -350,9 +357,10 @@ class BinnedModel(Model):
         return CountSource(part.intake.name, BinnedTerm(np.stack(sums), None, mixture, "off", True), total)
 
     def _diagnose(self, dataset: Dataset, params: Array, errors: Array) -> list[str]:
-        notes = []
+        notes, noise = [], np.zeros(len(errors))
         for part, (counts,) in zip(self._parts, dataset._data.terms, strict=True):
             means, variances = part.term.expected(params[None])[0], part.term.variance(params)
+            noise += (part.term.slope_noise(params) / np.where(means > 0, means + variances, np.inf)).sum(axis=1)
             if part.term.mc_errors == "off":
                 if variances.sum() > 0.1 * means.sum():
                     notes.append(
@@ -364,24 +372,14 @@ class BinnedModel(Model):
                     f"Bin {listing(sparse)} of {part.intake.name!r} holds data, but fewer than {_SPARSE} effective "
                     "simulated events: its error is far from Gaussian. Merge it with a neighbour, or simulate more."
                 )
+        if noisy := [name for name, share in zip(self.couplings, noise * errors**2, strict=True) if share > _NOISY]:
+            notes.append(
+                f"{listing(noisy, 40)}: over {_NOISY:.0%} of the sensitivity is Monte Carlo noise in the templates, so "
+                "the error is too small. Use fewer bins, or simulate more events."
+            )
         return notes
 
     def _pdf(self, part: BinnedPart) -> Any:
         from ..pdf.binned import BinnedProjectionPDF
 
         return BinnedProjectionPDF._of(self.params, part.term, part.bins, part.intake.name)
-
-
-def _starved(part: BinnedPart, setup: Setup, wanted: Any, floor: float) -> list[str]:
-    """A warning if the floor left the automatic binning with one bin, in which the shape is lost."""
-    term = part.term
-    if part.bins.size > 1 or wanted is not None or term.covariance is None:
-        return []
-    terms = monomials(binning.probes(setup.domain, setup.linear))
-    least = smallest_effective_counts(term.nominal, term.covariance, terms)[0]
-    if least > 10 * floor:
-        return []
-    return [
-        f"{part.intake.name!r} has one bin only, as its simulation is worth {least:.0f} events somewhere within the "
-        f"bounds and each bin needs {floor:g}. Narrow the bounds, lower min_effective or simulate more events."
-    ]

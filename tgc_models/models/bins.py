@@ -12,16 +12,16 @@ import pandas as pd
 
 from ..core import checks
 from ..core.archive import Saveable
-from ..core.errors import TGCError, unknown
+from ..core.errors import TGCError, listing, unknown
 from ..core.monomials import Array, monomial_gradients, monomials
 from ..core.quadratic import finite_array
 from ..likelihood.binning import Grid, Tree, grow_tree
 from ..likelihood.joint import Domain
 from ..solvers.search import line, scattered
 from .bounds import axis_terms
-from .inputs import Intake
+from .inputs import Intake, Setup
 
-_BINS_PER_COUPLING = 40
+_BINS_PER_COUPLING, _FEWEST_BINS = 40, 4
 _MOST_COVARIANCE_NUMBERS = 200_000_000
 
 
@@ -58,7 +58,7 @@ class Axes(Saveable):
         return ("c1/c0", "c2/c0") if len(couplings) == 1 else tuple(f"omega_{name}" for name in couplings)
 
 
-def probes(domain: Domain, linear: bool) -> Array:
+def _probes(domain: Domain, linear: bool) -> Array:
     """Points that stand for the whole range of the couplings, the most telling first."""
     k = domain.n_couplings
     if linear:
@@ -67,6 +67,30 @@ def probes(domain: Domain, linear: bool) -> Array:
         return np.concatenate([domain.origin[None], line(domain, 0, 24), line(domain, 0, 401)])[:, :k]
     axes = [line(domain, index, 17 if k <= 10 else 2) for index in range(k)]
     return np.concatenate([domain.origin[None], scattered(domain, 124), *axes])[:, :k]
+
+
+def supported_probes(name: str, weights: Array, setup: Setup, floor: float) -> tuple[Array, list[str]]:
+    """The terms at the points where bins must keep their floor, and a warning if that is not the whole range."""
+    points = _probes(setup.domain, setup.linear)
+    terms = monomials(points)
+    totals = terms @ weights.sum(axis=0)
+    sizes = np.maximum(totals, 0.0) ** 2 / np.maximum((terms @ (weights.T @ weights) * terms).sum(axis=1), 1e-300)
+    # Where the cross-section all but vanishes, the weights are their own rounding errors.
+    counted = totals >= min(0.01 * totals[0], totals[0])
+    worst = np.where(counted, sizes, np.inf).argmin()
+    if sizes[worst] >= _FEWEST_BINS * floor:
+        return terms[counted], []
+    place = listing(
+        f"{each} = {value:.3g}" for each, value in zip(setup.couplings, points[worst], strict=True) if value
+    )
+    place = place if worst else "zero couplings"
+    needed = min(10 * floor, sizes[0] / 2)
+    note = (
+        f"The simulation of {name!r} is worth only {sizes[worst]:.0f} events at {place}. "
+        f"Its bins keep {floor:g} effective events only where it is worth {needed:.0f} or more. "
+        "Narrow the bounds or simulate more events."
+    )
+    return terms[counted & (sizes >= needed)], [note]
 
 
 def check_size(name: str, size: int, n_terms: int, with_errors: bool) -> None:
@@ -146,12 +170,10 @@ def _what_to_resolve(
 
 
 def tree(
-    axes: Axes, raw: Array, weights: Array, domain: Domain, *, linear: bool, most: int | None, floor: float
+    axes: Axes, raw: Array, weights: Array, setup: Setup, *, probes: Array, most: int | None, floor: float
 ) -> Tree:
     """Bins grown on the observable alone: they never see which way an event's own weight fluctuated."""
     values, shares = axes.values(raw), np.abs(weights[:, 0]) / max(np.abs(weights[:, 0]).sum(), 1e-300)
-    rotation, targets = _what_to_resolve(axes, raw, values, shares, domain, linear)
-    most = most or (_BINS_PER_COUPLING * domain.n_couplings if axes.variables is None else 20 * len(axes.variables))
-    return grow_tree(
-        values, rotation, targets, weights, probes=monomials(probes(domain, linear)), most=most, floor=floor
-    )
+    rotation, targets = _what_to_resolve(axes, raw, values, shares, setup.domain, setup.linear)
+    most = most or (_BINS_PER_COUPLING * len(setup.couplings) if axes.variables is None else 20 * len(axes.variables))
+    return grow_tree(values, rotation, targets, weights, probes=probes, most=most, floor=floor)

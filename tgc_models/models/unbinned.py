@@ -198,7 +198,7 @@ class UnbinnedModel(Model):
         """The bias that the simulation shows for a fit of its own events at the estimate."""
         if dataset.kind == "asimov":
             return []
-        free = np.flatnonzero(errors[: len(self.couplings)] > 0)
+        free = np.flatnonzero(errors > 0)
         pull, curvature, noise = np.zeros(len(free)), np.zeros((len(free),) * 2), np.zeros((len(free),) * 2)
         for part in self._parts:
             weights, slopes, scores = part.simulated(params)
