@@ -28,6 +28,14 @@ def test_the_budget_matches_closed_forms(process):
         assert budget.matrices[label] == pytest.approx(tgc.information(model), rel=1e-3)
 
 
+def test_a_couplings_information_does_not_depend_on_which_others_are_listed(process):
+    """The rate is blind to b, whose slope is all noise."""
+    options = {"channels": [process.channel()], "histograms": {"x": {"x": 5}}}
+    both, alone = (tgc.information_budget(couplings=names, **options).table()["error"] for names in (["a", "b"], ["a"]))
+    for row in ("rate alone", "x"):
+        assert both[row, "a"] == pytest.approx(alone[row, "a"])
+
+
 def test_the_mc_errors_of_a_budget_are_its_scatter(process):
     rows = [
         tgc.information_budget([process.channel(n=2000, seed=seed, smear=0.5)]).table().loc["observable", "b"]

@@ -42,7 +42,7 @@ def goodness_of_fit(
     if method == "toys":
         (toys,) = toys_at(model, fixed, solution.params, [[]], stream=engine.GOODNESS, totals=totals, **options)
         fitted = toys.nll[toys.status != Status.TOO_FEW_EVENTS]
-        worse = np.count_nonzero(2 * fitted >= 2 * solution.nll[0] - TIE)
+        worse = int(np.count_nonzero(2 * fitted >= 2 * solution.nll[0] - TIE))
         return GoodnessOfFit(2 * float(solution.nll[0]), dof, (worse + 1) / (len(fitted) + 1), method)
     # The integral over MC errors carries a normalisation, which is no part of a χ².
     likelihood = likelihood.rough() or likelihood

@@ -131,7 +131,11 @@ def _without_noise(replicas: Array) -> Array:
     bias, metric = (_GROUPS - 1) * (replicas[1:].mean(axis=0) - replicas[0]), whitening(replicas)
     shares, axes = np.linalg.eigh(metric @ bias @ transpose(metric))
     directions = replicas @ transpose(metric) @ axes
-    return replicas - (directions * np.minimum(shares, _MOST_NOISE)[:, None, :]) @ transpose(directions)
+    corrected = replicas - (directions * np.minimum(shares, _MOST_NOISE)[:, None, :]) @ transpose(directions)
+    # Where the matrix is singular, one coupling's noise spills onto the others; each gets back its own diagonal.
+    raw, spilled = (np.diagonal(each, axis1=1, axis2=2) for each in (replicas, corrected))
+    scale = np.sqrt(np.abs(raw - np.minimum(np.diag(bias), _MOST_NOISE * raw)) / np.where(spilled > 0, spilled, np.inf))
+    return corrected * scale[:, :, None] * scale[:, None, :]
 
 
 def _from_moments(replicas: Iterable[Array]) -> Array:
