@@ -79,4 +79,5 @@ def test_three_couplings_at_once(fit, name, extended):
     if not agrees(result.values, truth, np.linalg.inv(result.covariance)):
         assert any("another minimum" in warning for warning in result.warnings)
         assert agrees(result.minima[1].values, truth, tgc.information(result.model, at=truth))
-        assert all(truth.get(each, 0.0) in result.interval(each, 1 - P_VALUE) for each in COUPLINGS)
+        for coupling in COUPLINGS:
+            assert result.scan(coupling, [truth.get(coupling, 0.0)]).q[0] < stats.chi2.isf(P_VALUE, 1)
