@@ -5,6 +5,7 @@ Ours finds the global minimum and both kinds of error; each peer makes one local
 """
 
 import time
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -49,6 +50,24 @@ def zfit_loop(model):
         coupling.set_value(0.0)
         for sampler in samplers:
             sampler.resample()
+        minimizer.minimize(loss).hesse()
+
+    return one_toy
+
+
+def plain_zfit_loop(model):
+    """The least that zfit can be asked to do: one PDF, its own loss, no Monte Carlo errors, counts from NumPy."""
+    import zfit
+
+    coupling, rng = model.params[COUPLING], np.random.default_rng(1)
+    yields = tgc.Quadratic([COUPLING], np.concatenate([each.coefficients for each in model.templates.values()]))
+    pdf = tgc.pdf.BinnedProjectionPDF(coupling, yields)
+    sampler = pdf.create_sampler()
+    loss, minimizer = zfit.loss.ExtendedBinnedNLL(pdf, sampler), zfit.minimize.Minuit()
+
+    def one_toy():
+        coupling.set_value(0.0)
+        sampler.update_data(rng.poisson(yields.at()).astype(float))
         minimizer.minimize(loss).hesse()
 
     return one_toy
@@ -100,8 +119,15 @@ def main():
         print(f"{label:32}{1e3 * seconds:12.4g}{seconds / reference:12.1f}", flush=True)
 
     report("BinnedModel, 1 coupling", reference)
-    for label, loop, n in (("iminuit", iminuit_loop, 1000), ("zfit", zfit_loop, 50), ("pyhf", pyhf_loop, 3)):
-        report(f"{label} loop", seconds_per_toy(loop(binned), n))
+    plain = tgc.BinnedModel(given, [COUPLING], mc_errors="off")
+    report("iminuit", seconds_per_toy(iminuit_loop(binned), 1000))
+    report("zfit", seconds_per_toy(zfit_loop(binned), 30))
+    report("pyhf", seconds_per_toy(pyhf_loop(binned), 3))
+    report("zfit, no MC errors", seconds_per_toy(plain_zfit_loop(plain), 50))
+    report("pyhf, no MC errors", seconds_per_toy(pyhf_loop(plain), 100))
+    report("BinnedModel, no MC errors", ours(plain, 100_000))
+    uncertain = [replace(each, systematics=[tgc.Normalisation("luminosity", 0.02)]) for each in given]
+    report("BinnedModel, 1 nuisance", ours(tgc.BinnedModel(uncertain, [COUPLING]), 1000))
     for kind in (tgc.UnbinnedModel, tgc.CalibrationModel):
         report(f"{kind.__name__}, 1 coupling", ours(kind(given, [COUPLING]), 30_000))
     for kind in (tgc.BinnedModel, tgc.UnbinnedModel, tgc.CalibrationModel):
