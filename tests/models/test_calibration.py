@@ -86,3 +86,17 @@ def test_mc_errors_add_to_the_variance(process):
     models = (tgc.CalibrationModel([channel], ["a"], mc_errors=mode) for mode in ("integrated", "off"))
     wide, narrow = (tgc.fit(model, model.asimov()).errors["a"] for model in models)
     assert wide / narrow == pytest.approx(np.sqrt(2), rel=1e-3)
+
+
+@pytest.mark.parametrize("extended", [True, False])
+def test_the_mc_error_of_a_curve_is_its_scatter_between_simulations(process, extended):
+    point, values, errors = {"a": 0.5}, [], []
+    for seed in range(200):
+        # A Poisson number of events, each of a fixed weight, as the error assumes.
+        n = np.random.default_rng(seed).poisson(500)
+        channel = process.channel(n=n, seed=seed, luminosity=200.0 * n / 500)
+        curves = tgc.CalibrationModel([channel], ["a"], extended=extended).curves(point)
+        scale = 1.0 if extended else 200.0 / curves.events.at(point)
+        values.append(curves.expected.at(point)[0] * scale)
+        errors.append(curves.mc_errors[0] * scale)
+    assert np.std(values) == pytest.approx(np.mean(errors), rel=3.5 / np.sqrt(2 * 200))

@@ -19,6 +19,8 @@ from ..solvers.estimator import Estimator, Solution, Status, quoted_errors
 
 #: A second minimum below this q lies within the 95% interval.
 _RIVAL = 3.84
+#: Data that outnumber the effective simulated events by more than this factor are reported.
+_OUTNUMBERED = 1.5
 _DEGENERATE, _DILUTED, _WEAK = 300.0, 5.0, 20.0
 
 
@@ -72,11 +74,23 @@ def estimate(
     notes, explained = _about_errors(model.couplings, domain, errors[:k], asymmetric, dilution)
     if not explained:
         notes += _about_minima(model, domain, solution, minima, q, asymmetric)
+    notes += _about_simulation(model, dataset, params[0])
     notes += model._diagnose(dataset, params[0], np.minimum(errors[:k], asymmetric.max(axis=1)))
     history = model._history(estimator, dataset._data, params[0]) if isinstance(model, CalibrationModel) else None  # type: ignore[arg-type]
     return Estimate(
         minima, q, float(solution.nll[0]), int(solution.status[0]), matrix, errors, asymmetric, history, tuple(notes)
     )
+
+
+def _about_simulation(model: Model, dataset: Dataset, point: Array) -> list[str]:
+    sizes = [model._effective_size(part, point) for part in model._parts]
+    return [
+        f"At the estimate the simulation of {name!r} is worth {size:,.0f} events, against {count:,.0f} in the data. "
+        "Its own noise dominates, so the errors and the choice between minima are rough. Simulate more events near the "
+        "estimate, and join them with Simulation.combine."
+        for name, size, count in zip(model.channels, sizes, model._event_counts(dataset._data)[0], strict=True)
+        if count > _OUTNUMBERED * size
+    ]
 
 
 def _about_errors(

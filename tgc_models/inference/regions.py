@@ -105,8 +105,8 @@ class Regions:
         """A limit at which a profiled coupling sits on its bound would move if that bound did."""
         domain, points = self._estimator.domain, self.profile(indices, border)[0]
         at_bound = (points <= domain.lower) | (points >= domain.upper)
-        pressed = at_bound[~at_bound[:, indices].any(axis=1)].any(axis=0)
-        if others := [self._model._names[index] for index in domain.free_couplings if pressed[index]]:
+        pressed = np.flatnonzero(at_bound[~at_bound[:, indices].any(axis=1)].any(axis=0))
+        if others := [self._model._names[index] for index in domain.free_couplings if index in pressed]:
             warn(
                 f"At a limit on {listing(self._model._names[index] for index in indices)}, the profile holds "
                 f"{listing(others)} at a bound, which makes that limit too tight. Widen the bounds."

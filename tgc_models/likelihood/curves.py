@@ -5,8 +5,10 @@ Every sum runs over (1, ω), so that its first entry is a plain count.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -117,6 +119,12 @@ class EventSample(Saveable):
         sums = self._ratio_sums(points)
         drift = _drift((sums @ monomials(points)[:, :, None])[:, :, 0], self.spread(points, power=1))
         return _value_and_gradient(points) @ sums, drift
+
+
+def effective_size(samples: Sequence[EventSample], used: Array, couplings: Array) -> float:
+    """(Σw)²/Σw² of those samples that are `used`."""
+    weights = np.concatenate([each.weights @ monomials(couplings) for each in compress(samples, used)])
+    return float(weights.sum() ** 2 / max(weights @ weights, TINY))
 
 
 class InterpolatedSample:

@@ -175,6 +175,10 @@ class Model(Saveable, ABC):
         """Warnings about one fit that only this kind of model can give; `errors` are those of the couplings."""
         return []
 
+    def _effective_size(self, part: Any, point: Array) -> float:
+        """(Σw)²/Σw² of a channel's simulation."""
+        return np.inf
+
     def _event_counts(self, data: Data) -> Array:
         """(data sets, channels)."""
         return np.column_stack([term[1].sum(axis=1) for term in data.terms])

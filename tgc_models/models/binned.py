@@ -356,6 +356,10 @@ class BinnedModel(Model):
             )
         return CountSource(part.intake.name, BinnedTerm(np.stack(sums), None, mixture, "off", True), total)
 
+    def _effective_size(self, part: BinnedPart, point: Array) -> float:
+        variance = part.term.variance(point).sum() if part.term.mc_errors != "off" else 0.0
+        return float(self._expected(part, point) ** 2 / variance) if variance > 0 else np.inf
+
     def _diagnose(self, dataset: Dataset, params: Array, errors: Array) -> list[str]:
         notes, noise = [], np.zeros(len(errors))
         for part, (counts,) in zip(self._parts, dataset._data.terms, strict=True):

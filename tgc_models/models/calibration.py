@@ -16,7 +16,7 @@ from ..core.errors import TGCError
 from ..core.monomials import Array, monomials
 from ..core.quadratic import Point, Quadratic, point_vector
 from ..core.simulation import Simulation
-from ..likelihood.curves import EventSample, data_spread
+from ..likelihood.curves import EventSample, data_spread, effective_size
 from ..likelihood.joint import Data, TermData
 from ..likelihood.mixture import Mixture, mix
 from ..likelihood.sampling import EventSource, ShiftedSource
@@ -240,6 +240,9 @@ class CalibrationModel(Model):
         each = [self._moments(part, point) for part in self._parts]
         slopes, variance, noise = (np.sum(values, axis=0) for values in zip(*each, strict=True))
         return moment_information(slopes, variance + noise)
+
+    def _effective_size(self, part: CalibrationPart, point: Array) -> float:
+        return effective_size(part.samples, part.mixture.nominal, point[: len(self.couplings)])
 
     def _diagnose(self, dataset: Dataset, params: Array, errors: Array) -> list[str]:
         count = self._event_counts(dataset._data).sum()

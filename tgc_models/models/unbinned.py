@@ -11,10 +11,10 @@ import pandas as pd
 
 from ..core.archive import Saveable
 from ..core.channel import Channel, Shape
-from ..core.errors import TGCError
+from ..core.errors import TGCError, listing
 from ..core.monomials import Array
 from ..core.simulation import Simulation
-from ..likelihood.curves import EventSample
+from ..likelihood.curves import EventSample, effective_size
 from ..likelihood.joint import Data, TermData
 from ..likelihood.mixture import mix
 from ..likelihood.sampling import EventSource
@@ -31,6 +31,8 @@ from .inputs import Intake, Setup
 _ASIMOV_EVENTS = 15_000
 #: A bias of more than this share of the error is reported, if the simulation shows it clearly.
 _NOTABLE_BIAS = 0.3
+#: Errors that are too small by more than this factor are reported.
+_NOTABLE_SHORTFALL = 1.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +90,13 @@ def _build_part(channel: Channel, intake: Intake, setup: Setup) -> UnbinnedPart:
     part = UnbinnedPart(intake, share, term, tuple(samples))
     if setup.mc_errors == "off":
         return part
-    return replace(part, term=replace(term, mc_variance=_mc_variance(part, setup)))
+    return replace(part, term=replace(term, mc_variance=_mc_variance(part, setup, setup.domain.origin)))
 
 
-def _mc_variance(part: UnbinnedPart, setup: Setup) -> float:
+def _mc_variance(part: UnbinnedPart, setup: Setup, point: Array) -> float:
     """The variance of the simulated ∇ν over that of the data's score, averaged over couplings, per event."""
     k = len(setup.couplings)
-    weights, slopes, scores = part.simulated(setup.domain.origin)
+    weights, slopes, scores = part.simulated(point)
     slopes = slopes[:, :k] - (not setup.extended) * np.outer(weights, slopes[:, :k].sum(axis=0) / weights.sum())
     variance = moments(weights, slopes, scores[:, :k], extended=setup.extended)[1]
     inverse = invert(variance)[0]
@@ -194,27 +196,60 @@ class UnbinnedModel(Model):
             slopes, variance = slopes + first * dilution, variance + second * dilution
         return moment_information(slopes, variance)
 
+    def _effective_size(self, part: UnbinnedPart, point: Array) -> float:
+        return effective_size(part.samples, part.term.mixture.nominal, point[: len(self.couplings)])
+
     def _diagnose(self, dataset: Dataset, params: Array, errors: Array) -> list[str]:
-        """The bias that the simulation shows for a fit of its own events at the estimate."""
-        if dataset.kind == "asimov":
-            return []
+        return self._about_mc_errors(dataset, params) + (
+            [] if dataset.kind == "asimov" else self._about_bias(params, errors)
+        )
+
+    def _about_mc_errors(self, dataset: Dataset, params: Array) -> list[str]:
+        """The likelihood takes its Monte Carlo error at zero couplings, and the weights can be wilder elsewhere."""
+        notes = []
+        for part, count in zip(self._parts, self._event_counts(dataset._data)[0], strict=True):
+            needed = 1 + count * _mc_variance(part, self._setup, params)
+            if (factor := np.sqrt(needed * part.term.dilution(count))) > _NOTABLE_SHORTFALL:
+                notes.append(
+                    f"The errors from {part.intake.name!r} are about {factor:.1f} times too small: at the estimate its "
+                    "Monte Carlo error is larger than the fit allows for. Simulate more events near the estimate, or "
+                    "use BinnedModel or CalibrationModel with their Monte Carlo errors on."
+                )
+        return notes
+
+    def _clear_biases(self, point: Array, errors: Array) -> dict[int, float]:
+        """The notable biases, by coupling, that the simulation shows for a fit of its own events at this point."""
         free = np.flatnonzero(errors > 0)
         pull, curvature, noise = np.zeros(len(free)), np.zeros((len(free),) * 2), np.zeros((len(free),) * 2)
         for part in self._parts:
-            weights, slopes, scores = part.simulated(params)
+            weights, slopes, scores = part.simulated(point)
             excess = weights[:, None] * scores[:, free] - slopes[:, free]
             pull, noise = pull + excess.sum(axis=0), noise + excess.T @ excess
             curvature += moments(weights, slopes[:, free], scores[:, free], extended=self._setup.extended)[1]
         inverse = invert(curvature)[0]
         biases, doubts = inverse @ pull, np.sqrt(np.diag(inverse @ noise @ inverse))
-        return [
-            f"The observable is not the density of the simulated events: the simulation shows a bias of about "
-            f"{bias:+.2g} on {self.couplings[index]}, {abs(bias) / errors[index]:.1f} times its error. BinnedModel "
-            "and CalibrationModel are free of it."
-            for index, bias, doubt in zip(free, biases, doubts, strict=True)
-            if abs(bias)
-            > max(_NOTABLE_BIAS * max(errors[index], np.sqrt(np.diag(inverse))[free == index][0]), 4 * doubt)
-        ]
+        notable = _NOTABLE_BIAS * np.maximum(errors[free], np.sqrt(np.diag(inverse)))
+        clear = np.abs(biases) > np.maximum(notable, 4 * doubts)
+        return dict(zip(free[clear].tolist(), biases[clear].tolist(), strict=True))
+
+    def _about_bias(self, params: Array, errors: Array) -> list[str]:
+        cause, remedy = "The observable is not the density of the simulated events", "BinnedModel and CalibrationModel"
+        if biases := self._clear_biases(params, errors):
+            return [
+                f"{cause}: the simulation shows a bias of about {bias:+.2g} on {self.couplings[index]}, "
+                f"{abs(bias) / errors[index]:.1f} times its error. {remedy} are free of it."
+                for index, bias in biases.items()
+            ]
+        # A fit that is drawn to one point, whatever the truth, has no bias at that point.
+        domain, step = self._setup.domain, np.zeros(len(params))
+        step[: len(errors)] = 2 * errors / np.sqrt(np.count_nonzero(errors) or 1)
+        probes = (np.clip(params + sign * step, domain.lower, domain.upper) for sign in (-1, 1))
+        if biased := sorted({index for probe in probes for index in self._clear_biases(probe, errors)}):
+            return [
+                f"{cause}: the simulation shows a bias on {listing(self.couplings[index] for index in biased)} if the "
+                f"truth lies two errors from the estimate, so the errors do not hold. {remedy} are free of it."
+            ]
+        return []
 
     def _pdf(self, part: UnbinnedPart) -> Any:
         from ..pdf.unbinned import QuadraticPDF
