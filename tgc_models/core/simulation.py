@@ -116,7 +116,7 @@ class Simulation(Saveable):
         return self.replace(events=self._events[mask], weights=self._weights[mask])
 
     def unweight(self, at: Point | None = None, *, seed: int) -> Simulation:
-        """Keep each event with probability |w|/max|w| at a point, so that all weigh the same there, up to sign.
+        """Keep each event with probability ``|w|/max|w|`` at a point, so that all weigh the same there, up to sign.
 
         No event is repeated, and the kept ones can still be reweighted to other couplings.
         """
@@ -157,8 +157,8 @@ class Simulation(Saveable):
         """Join samples of the *same* process and selection, generated at the same or at different couplings.
 
         Each event is weighted against the mixture of all samples: one of sample t keeps the share
-        L_t |w(λ_t)| / Σ_s L_s |w(λ_s)| of its weight, with λ_s the point at which sample s was generated and
-        L_s = Σ|w|/Σw² its equivalent luminosity.
+        ``L_t |w(λ_t)| / Σ_s L_s |w(λ_s)|`` of its weight, with λ_s the point at which sample s was generated and
+        ``L_s = Σ|w|/Σw²`` its equivalent luminosity.
         """
         parts = [part for part in _simulations(samples) if len(part)]
         if not parts:

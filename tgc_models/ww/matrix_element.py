@@ -17,7 +17,7 @@ from .table import E, Events, check_balance, from_table, refuse, true_events
 
 @dataclass(frozen=True, kw_only=True)
 class MatrixElement(Saveable):
-    """The observable that gives each event's tree-level |M|² of e⁺e⁻ → l ν q q̄ in GeV⁻⁴, as a `Quadratic`.
+    """The observable that gives each event's tree-level ``|M|²`` of e⁺e⁻ → l ν q q̄ in GeV⁻⁴, as a `Quadratic`.
 
     It is averaged over the beams' helicities and summed over colours, for one quark generation.
 
