@@ -205,7 +205,7 @@ def test_templates_take_errors_backgrounds_and_systematics():
     assert tgc.fit(model, [10_000]).errors["c"] == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:.*effective simulated:tgc_models.TGCWarning")
+@pytest.mark.filterwarnings("ignore:.*(effective simulated|own noise):tgc_models.TGCWarning")
 def test_asimov_returns_its_point_even_with_a_sparse_bin():
     yields = tgc.Quadratic(["c"], [[40, 10, 5], [30, -8, 4], [5, 6, 20]])
     model = tgc.BinnedModel.from_templates(yields, errors=[3, 3, 5], bounds={"c": (0, 2)})

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import tgc_models as tgc
@@ -100,3 +101,26 @@ def test_the_mc_error_of_a_curve_is_its_scatter_between_simulations(process, ext
         values.append(curves.expected.at(point)[0] * scale)
         errors.append(curves.mc_errors[0] * scale)
     assert np.std(values) == pytest.approx(np.mean(errors), rel=3.5 / np.sqrt(2 * 200))
+
+
+@pytest.mark.filterwarnings("ignore:.*another minimum:tgc_models.TGCWarning")
+@pytest.mark.parametrize("couplings", [["a"], ["a", "b"]])
+def test_an_interval_holds_every_root_as_the_likelihood_does(couplings):
+    def observable(events):
+        """Nearly even in a, so that −a fits almost as well as a."""
+        x, y = events["x"].to_numpy(), events["y"].to_numpy()
+        return tgc.Quadratic(["a", "b"], np.column_stack([x**0, 0.01 * y, x - 0.5, x**2, 0 * x, 0.3 * x**0]))
+
+    events = pd.DataFrame(np.random.default_rng(1).uniform(0, 1, (50_000, 2)), columns=["x", "y"])
+    signal = tgc.Simulation(events, observable(events) / len(events))
+    channel = tgc.Channel("even", signal, observable, luminosity=2000.0)
+    data = signal.sample({"a": 1.5}, luminosity=2000.0, seed=2)
+    bounds = {name: {"a": (-3, 3), "b": (-0.6, 0.6)}[name] for name in couplings}
+    models = [kind([channel], couplings, bounds=bounds) for kind in (tgc.CalibrationModel, tgc.UnbinnedModel)]
+    ours, exact = (np.array(tgc.fit(model, data).interval("a", 0.95).segments) for model in models)
+    assert ours.shape == (2, 2)
+    # The Gaussian differs from the likelihood by terms of order 1/√N: a few per cent of a segment.
+    assert ours == pytest.approx(exact, abs=0.05 * np.ptp(exact[0]))
+    # Half of the toys land on the mirror image, and cover only through their second root.
+    coverage = tgc.run_toys(models[0], truth={"a": 1.5}, n=150, seed=3).coverage("a", 0.95)
+    assert coverage.value > 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / 150)

@@ -148,9 +148,8 @@ def _about_minima(
         shown = minima[rivals[0], : len(asymmetric)]
         shown = np.where(np.abs(shown) > 1e-3 * asymmetric.max(axis=1), shown, 0.0)
         place = ", ".join(f"{model.couplings[i]} = {shown[i]:.3g}" for i in domain.free_couplings)
-        method = "method='toys'" if model._estimator.is_local else ""
         notes.append(
             f"There is another minimum at {place}, higher by only q = {q[rivals[0]]:.2f}. The errors describe the "
-            f"first alone: quote the segments of interval({method})."
+            "first alone: quote the segments of interval()."
         )
     return notes

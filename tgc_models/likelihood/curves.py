@@ -43,15 +43,25 @@ def _drift(sums: Array, spread: Array) -> Array:
     return (2 * to_matrix(sums, spread.shape[1] - 1) - spread)[:, 1:, 1:]
 
 
+def relative_polynomials(polynomials: Array, point: Array) -> Array:
+    """Each event's polynomial, scaled to 1 at the expansion point."""
+    return polynomials * _inverse(polynomials @ monomials(point))[:, None]
+
+
 def modified_observables(polynomials: Array, point: Array) -> Array:
     """ω of each event at one expansion point, (events, couplings)."""
-    return polynomials @ monomial_gradients(point).T * _inverse(polynomials @ monomials(point))[:, None]
+    return relative_polynomials(polynomials, point) @ monomial_gradients(point).T
 
 
 def data_sums(events: Array, weights: Array, points: Array) -> Array:
     """Σ (1, ω) of each data set at its own expansion point."""
     sums = event_sum(events, weights * _inverse(per_event(events, monomials(points))))
     return (_value_and_gradient(points) @ sums[:, :, None])[:, :, 0]
+
+
+def curve_noise(noise: Array, points: Array) -> Array:
+    """What a toy adds to Σω for the Monte Carlo error of the curves: the gradient of its `noise` polynomial."""
+    return (monomial_gradients(points) @ noise[:, :, None])[:, :, 0]
 
 
 def data_spread(events: Array, weights: Array, points: Array) -> tuple[Array, Array]:

@@ -172,15 +172,18 @@ class GaussianSource(Saveable):
 
 @dataclass(frozen=True, eq=False)
 class ShiftedSource(Saveable):
-    """Events, and a Gaussian shift of their Σω that stands for the Monte Carlo error of a calibration curve."""
+    """Events, and a Gaussian polynomial whose gradient stands for the Monte Carlo error of a calibration curve.
+
+    That error changes with the expansion point, and flips its sign at a mirror image of the truth.
+    """
 
     events: EventSource
     covariance: Array
 
     def draw(self, rng: np.random.Generator, truth: Array, size: int) -> TermData:
         centre = np.zeros(len(self.covariance))
-        shifts = rng.multivariate_normal(centre, self.covariance, size, method="eigh", check_valid="ignore")
-        return *self.events.draw(rng, truth, size), shifts
+        noise = rng.multivariate_normal(centre, self.covariance, size, method="eigh", check_valid="ignore")
+        return *self.events.draw(rng, truth, size), noise
 
     def numbers_per_toy(self, truth: Array) -> float:
         return self.events.numbers_per_toy(truth)

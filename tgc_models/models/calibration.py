@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -13,10 +14,10 @@ from ..core import checks
 from ..core.archive import Saveable
 from ..core.channel import Channel
 from ..core.errors import TGCError
-from ..core.monomials import Array, monomials
+from ..core.monomials import Array, monomials, term_count
 from ..core.quadratic import Point, Quadratic, point_vector
 from ..core.simulation import Simulation
-from ..likelihood.curves import EventSample, data_spread, effective_size
+from ..likelihood.curves import EventSample, curve_noise, data_spread, effective_size, relative_polynomials
 from ..likelihood.joint import Data, TermData
 from ..likelihood.mixture import Mixture, mix
 from ..likelihood.sampling import EventSource, ShiftedSource
@@ -152,7 +153,10 @@ class CalibrationModel(Model):
         if data is not None:
             terms = self._dataset(data)._data.terms
             spread = np.sum([data_spread(events, weights, point)[0][0] for events, weights, _ in terms], axis=0)
-            observed, errors = spread[0, 1:] + sum(term[2][0] for term in terms), np.sqrt(np.diag(spread)[1:])
+            observed, errors = (
+                spread[0, 1:] + sum(curve_noise(term[2], point)[0] for term in terms),
+                np.sqrt(np.diag(spread)[1:]),
+            )
         expected, linear_form, events = (Quadratic(self.couplings, each) for each in (curves[1:], line[1:], curves[0]))
         mc_errors = np.sqrt(np.diag(centring @ variance @ centring.T))
         return Curves(expected, linear_form, events, mc_errors, observed, errors)
@@ -189,7 +193,7 @@ class CalibrationModel(Model):
 
     def _project(self, part: CalibrationPart, data: Any) -> TermData:
         events = inputs.event_table(part.intake.name, data)
-        return *one_data_set(part.intake.polynomials(events)), np.zeros((1, len(self.couplings)))
+        return *one_data_set(part.intake.polynomials(events)), np.zeros((1, term_count(len(self.couplings))))
 
     def _expected(self, part: CalibrationPart, point: Array) -> float:
         totals = np.concatenate([sample.weights.sum(axis=0) for sample in part.samples])
@@ -200,7 +204,7 @@ class CalibrationModel(Model):
 
     def _asimov_term(self, part: CalibrationPart, truth: Array) -> TermData:
         events, weights = EventSource(part.intake.name, part.samples, part.mixture).weighted_events(truth)
-        return events[None], weights[None], np.zeros((1, len(self.couplings)))
+        return events[None], weights[None], np.zeros((1, events.shape[1]))
 
     def _asimov(self, truth: Array) -> Data:
         return Data(tuple(self._asimov_term(part, truth) for part in self._parts), truth[None, len(self.couplings) :])
@@ -224,17 +228,28 @@ class CalibrationModel(Model):
             centring @ noise @ centring.T * (self._setup.mc_errors != "off"),
         )
 
+    def _noise_covariance(self, part: CalibrationPart, truth: Array) -> Array:
+        """The Monte Carlo covariance of Σ w r(λ)/r(λ⁰), a polynomial whose gradient at λ⁰ is the curve."""
+        at = truth[: len(self.couplings)]
+        expansion = at if self._expansion_point is None else self._expansion_point
+        samples = list(compress(part.samples, part.mixture.nominal))
+        weights = np.concatenate([sample.weights @ monomials(at) for sample in samples])
+        ratios = np.concatenate([relative_polynomials(sample.polynomials, expansion) for sample in samples])
+        if not self._setup.extended:
+            ratios -= weights @ ratios / weights.sum()
+        return (ratios.T * weights**2) @ ratios * (self._setup.mc_errors != "off")
+
     def _own_source(self, part: CalibrationPart, truth: Array, total: float | None) -> ShiftedSource:
         scale = 1.0 if total is None else total / self._expected(part, truth)
         events = EventSource(part.intake.name, part.samples, part.mixture, total=total)
-        return ShiftedSource(events, self._moments(part, truth)[2] * scale**2)
+        return ShiftedSource(events, self._noise_covariance(part, truth) * scale**2)
 
     def _pool_source(
         self, part: CalibrationPart, pool: Simulation | Channel, truth: Array, total: float | None
     ) -> ShiftedSource:
         samples, mixture = self._pooled(part, part.samples, part.mixture, pool, truth)
         events = EventSource(part.intake.name, tuple(samples), mixture, total=total)
-        return ShiftedSource(events, np.zeros((len(self.couplings),) * 2))
+        return ShiftedSource(events, np.zeros((term_count(len(self.couplings)),) * 2))
 
     def _information(self, point: Array) -> Array:
         each = [self._moments(part, point) for part in self._parts]

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.monomials import Array, monomial_gradients, monomials
+from ..core.monomials import Array, monomial_gradients, monomials, to_matrix
 from ..likelihood.backend import TINY, transpose
-from ..likelihood.curves import EventSample, InterpolatedSample, data_spread, data_sums, data_sums_on_grid
+from ..likelihood.curves import EventSample, InterpolatedSample, curve_noise, data_spread, data_sums, data_sums_on_grid
 from ..likelihood.gaussian import GaussianTerm, whitening
 from ..likelihood.joint import Data, Domain, Likelihood
 from ..likelihood.mixture import Mixture
@@ -29,7 +29,7 @@ Samples = Sequence[Sequence[Any]]
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The equations. Data hold `(events, weights, shift)` for each channel; `shift` is added to Σω.
+    """The equations. Data hold `(events, weights, noise)` for each channel; see `curve_noise`.
 
     `samples` arguments are the simulated samples of each channel: `self.samples`, or `self.interpolated`.
     """
@@ -72,11 +72,11 @@ class Calibration:
         return np.ones(len(expected)) if self.extended else weights.sum(axis=1) / np.maximum(expected, TINY)
 
     def _at_expansion_point(self, data: Data, points: Array, samples: Samples) -> Array:
-        """F(λ; λ) less the shift, (rows, couplings)."""
+        """F(λ; λ) less the noise, (rows, couplings)."""
         total = np.zeros(points.shape)
-        for channel, (_, weights, shift) in enumerate(data.terms):
+        for channel, (_, weights, noise) in enumerate(data.terms):
             values = self._mixed(data, channel, [each.values(points)[..., None] for each in samples[channel]])[..., 0]
-            total += values[:, 1:] * self._scale(weights, values[:, 0])[:, None] - shift
+            total += values[:, 1:] * self._scale(weights, values[:, 0])[:, None] - curve_noise(noise, points)
         return total
 
     def mismatch(self, data: Data, points: Array, samples: Samples) -> Array:
@@ -88,21 +88,22 @@ class Calibration:
         """g of the only free coupling, for every data set at every point of `grid`."""
         (index,) = self.domain.free_couplings
         total = np.zeros((len(data), len(self.grid)))
-        for channel, (events, weights, shift) in enumerate(data.terms):
+        for channel, (events, weights, noise) in enumerate(data.terms):
             values = [sample.values(self.grid) for sample in self.interpolated[channel]]
             count, curve = (
                 self.mixtures[channel].factors(self.nuisances(data))
                 @ np.stack(values).transpose(2, 0, 1)[[0, 1 + index]]
             )
             scale = 1.0 if self.extended else weights.sum(axis=1, keepdims=True) / np.maximum(count, TINY)
-            total += data_sums_on_grid(events, weights, self.grid, index) + shift[:, [index]] - curve * scale
+            total += data_sums_on_grid(events, weights, self.grid, index) - curve * scale
+            total += noise @ monomial_gradients(self.grid)[:, index].T
         return total
 
     def mismatch_and_slopes(self, data: Data, points: Array) -> tuple[Array, Array, Array]:
         """g, its Jacobian, and the variance of the data's Σω by which g is judged."""
         mismatch = np.zeros(points.shape)
         jacobian, variance = np.zeros((2, *points.shape, points.shape[1]))
-        for channel, (events, weights, shift) in enumerate(data.terms):
+        for channel, (events, weights, noise) in enumerate(data.terms):
             pairs = [sample.curves_and_drift(points) for sample in self.samples[channel]]
             curves, drift = (self._mixed(data, channel, values) for values in zip(*pairs, strict=True))
             values = (curves @ monomials(points)[:, :, None])[:, :, 0]
@@ -112,8 +113,9 @@ class Calibration:
                 expected_slopes -= (values[:, 1:] / np.maximum(values[:, :1], TINY))[:, :, None] * slopes[:, :1]
             scale = self._scale(weights, values[:, 0])[:, None]
             spread, data_drift = data_spread(events, weights, points)
-            mismatch += spread[:, 0, 1:] + shift - values[:, 1:] * scale
+            mismatch += spread[:, 0, 1:] + curve_noise(noise, points) - values[:, 1:] * scale
             jacobian += data_drift - expected_slopes * scale[:, :, None]
+            jacobian += 2 * to_matrix(noise, points.shape[1])[:, 1:, 1:]
             variance += spread[:, 1:, 1:]
         return mismatch, jacobian, variance
 
@@ -156,14 +158,14 @@ class Calibration:
         kept = np.r_[0, 1 + self.domain.free_couplings]
         observed, covariance, counts, arrays = np.zeros(()), np.zeros(()), [], []
         own_points = np.broadcast_to(points, (len(data), points.shape[1]))
-        for channel, (events, weights, shift) in enumerate(data.terms):
+        for channel, (events, weights, noise) in enumerate(data.terms):
             pairs = [self.curves_and_multipliers(sample, points) for sample in samples[channel]]
             curves, multipliers = (np.stack(values, axis=1) for values in zip(*pairs, strict=True))
             arrays += [curves[:, :, kept], multipliers]
             spread = data_spread(events, weights, own_points)[0]
             count, sums = np.broadcast_to(weights.sum(axis=1), len(data)), spread[:, 0, 1:]
             counts.append(count)
-            observed = observed + sums + shift
+            observed = observed + sums + curve_noise(noise, own_points)
             if self.mc_errors:
                 scale = self._scale(weights, np.broadcast_to(monomials(at) @ self.totals[channel], count.shape))
                 spread = spread + self.curve_variance(channel, points, at, samples) * scale[:, None, None] ** 2

@@ -37,6 +37,16 @@ class Solution:
     nll: Array
     status: Array
     errors: tuple[Array, Array] | None = None
+    rivals: Rivals | None = None
+
+
+@dataclass(frozen=True)
+class Rivals:
+    """Other roots of a calibration, each with a likelihood of its own: its data set, and its q above the estimate."""
+
+    solution: Solution
+    rows: Array
+    q: Array
 
 
 def status_of(params: Array, converged: Array, domain: Domain) -> Array:

@@ -14,9 +14,9 @@ from ..likelihood.joint import Data, Likelihood
 from ..likelihood.mixture import Mixture
 from ..likelihood.unbinned import UnbinnedTerm
 from .calibration import Calibration, Samples
-from .estimator import Estimator, Solution, Status
+from .estimator import Estimator, Rivals, Solution, Status
 from .newton import Descent, descend
-from .profile import follow_branch
+from .profile import follow_branches
 from .roots import bracketed_roots
 from .search import best_of_each, find_minima, without_repeats
 
@@ -112,6 +112,13 @@ class CalibrationEstimator(Estimator):
         heights = np.where(refuted, np.maximum(heights, heights[best][rows] + tensions / 2), heights)
         likelihood, gaussian = equations.gaussian(data, points[best], points[best], samples)
         solution = self._solution(data, likelihood, gaussian, params[best])
+        if (others := np.setdiff1d(np.flatnonzero(solved), best)).size:
+            own = Data(data.take(rows[others]).terms, data.constraints[rows[others]])
+            branches = self._solution(
+                own, *equations.gaussian(own, points[others], points[others], samples), params[others]
+            )
+            q = 2 * np.maximum(heights[others] - heights[best][rows[others]], 0.0)
+            solution = replace(solution, rivals=Rivals(branches, rows[others], q))
         order = [best[0], *(i for i in np.argsort(heights) if i != best[0] and solved[i])] if thorough else best[:1]
         return solution, Descent(params[order], heights[order] - heights[best[0]] + solution.nll[0], solved[order])
 
@@ -209,7 +216,7 @@ class CalibrationEstimator(Estimator):
         if not self.is_local:
             return Estimator(solution.likelihood).statistic(solution.data, solution, values)
         targets = np.tile(list(values.values()), (len(data), 1))
-        points, q = follow_branch(solution, np.arange(len(data)), np.array(list(values)), targets)
+        points, q = follow_branches(solution, np.arange(len(data)), np.array(list(values)), targets)
         return q, self.ordering(data, solution, points, q)
 
     def ordering(self, data: Data, solution: Solution, points: Array, q: Array) -> Array:

@@ -1,5 +1,7 @@
 """The profile likelihood of one data set, in one coupling or two."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..core.monomials import Array
@@ -11,7 +13,7 @@ _BRANCH_STEPS = 12
 _CANDIDATES = 48
 
 
-def follow_branch(solution: Solution, rows: Array, held: Array, targets: Array) -> tuple[Array, Array]:
+def _follow_branch(solution: Solution, rows: Array, held: Array, targets: Array) -> tuple[Array, Array]:
     """Walk the held couplings from the estimate to the targets: the profiled points there, and the highest q met.
 
     A calibration curve bends back, and meets the data's value a second time far from its expansion point. Keeping
@@ -24,6 +26,32 @@ def follow_branch(solution: Solution, rows: Array, held: Array, targets: Array) 
         found = descend(solution.likelihood, solution.data, params, rows, held=held, tolerance=1e-8)
         params, highest = found.params, np.maximum(highest, found.nll)
     return params, 2 * (highest - solution.nll[rows])
+
+
+def follow_branches(solution: Solution, rows: Array, held: Array, targets: Array) -> tuple[Array, Array]:
+    """The profiled points and q at the targets, on the branch of whichever root of the data set gives the lowest q."""
+    points, q = _follow_branch(solution, rows, held, targets)
+    if (rivals := solution.rivals) is None:
+        return points, q
+    for rival_at in _rounds(rivals.rows, len(solution.params)):
+        which = rival_at[rows]
+        trying = np.flatnonzero((which >= 0) & (rivals.q[which] < q))
+        if trying.size:
+            other_points, other_q = _follow_branch(rivals.solution, which[trying], held, targets[trying])
+            other_q += rivals.q[which[trying]]
+            lower = other_q < q[trying]
+            points[trying[lower]], q[trying[lower]] = other_points[lower], other_q[lower]
+    return points, q
+
+
+def _rounds(rows: Array, n_sets: int) -> Iterator[Array]:
+    """The position of each data set's first rival, then of its second, and so on; −1 where it has none."""
+    left = np.arange(len(rows))
+    while left.size:
+        positions = np.full(n_sets, -1)
+        positions[rows[left]] = left
+        yield positions
+        left = np.setdiff1d(left, positions)
 
 
 class Profile:
@@ -40,7 +68,7 @@ class Profile:
         new = np.array([row for row in np.unique(values, axis=0) if row.tobytes() not in self._places])
         if len(new):
             if self._local:
-                points, q = follow_branch(self._solution, np.zeros(len(new), dtype=int), self._held, new)
+                points, q = follow_branches(self._solution, np.zeros(len(new), dtype=int), self._held, new)
             else:
                 points, q = self._search(new)
             self._places |= {row.tobytes(): len(self._known) + place for place, row in enumerate(new)}
