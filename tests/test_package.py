@@ -16,7 +16,7 @@ EXPORTED = {
         build_belt fit information information_budget load read_events read_simulation run_toys write_events
         write_simulation""",
     "tgc_models.pdf": "BinnedProjectionPDF CalibrationPDF NLL QuadraticPDF",
-    "tgc_models.hypotests": "AsymptoticCalculator ConfidenceInterval FrequentistCalculator",
+    "tgc_models.hypotests": "AsymptoticCalculator ConfidenceInterval FrequentistCalculator UpperLimit",
     "tgc_models.plot": "belt budget contour coverage curves data impacts iteration observable_calibration scan study",
     "tgc_models.ww": """Detector Electroweak MatrixElement angles background events_from_lhe generate kinematic_fit
         true_events write_lhe""",

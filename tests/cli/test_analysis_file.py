@@ -51,7 +51,7 @@ VARIABLES = '{ kind = "variables", variables = ["x"] }'
         ),
         (SIGNAL, f'{SIGNAL}\nsystematics = [{{ name = "s", up = "up.parquet" }}]', "systematics[s]: Give either"),
         ('data = "data.csv"', "", "there are no data for only"),
-        ('["x"]', '["y"]', "Unknown column of 'only' 'y'"),
+        ('["x"]', '["y"]', "In channel 'only': Unknown column 'y'"),
         (VARIABLES, '"learned"', "The kind learned needs the key features"),
         (VARIABLES, '"matrix_element"', "lepton_e"),
         (f"observable = {VARIABLES}", "", "has no observable"),

@@ -32,6 +32,14 @@ def test_models_refit_to_the_same_numbers(folder):
         )
 
 
+def test_a_model_knows_its_unsaved_observable(folder):
+    model = tgc.load(folder / "own_observable.tgc")
+    restored = model.with_observables({"muon": tgc.ww.MatrixElement(diagrams="cc03")})
+    assert tgc.fit(restored, tgc.read_events(folder / "data.parquet")).valid
+    with pytest.raises(tgc.TGCError, match="not the observable"):
+        model.with_observables({"muon": tgc.ww.MatrixElement()})
+
+
 def test_results_and_belts_are_whole(folder):
     result = tgc.load(folder / "result.tgc")
     assert result.to_dict().items() >= read(folder / "result.json").items()

@@ -42,6 +42,7 @@ models = {
 table = tgc.TableModel(tgc.Quadratic(COUPLINGS, [[1, 2, 1], [2, -1, 1]]), errors=[0.1, 0.2])
 objects = {
     **models,
+    "own_observable": tgc.BinnedModel([channel(lambda events: matrix_element(events))], bins=2),
     "detector": detector,
     "simulation": signal.replace(events=signal.events[["lepton_e", "flavour"]]).select("lepton_e > 55"),
     "dataset": models["grid"].sample(seed=7),

@@ -95,7 +95,7 @@ def test_the_table_handed_out_is_not_the_simulation_s_own():
     [
         (lambda s: Simulation({"x": [1, 2]}, [1.0]), "one weight per event"),
         (lambda s: s.select([0, 1, 1]), "True or False"),
-        (lambda s: s.select("y > 0"), "columns are: x"),
+        (lambda s: s.select("y > 0"), "Choose from: x"),
         (lambda s: s.replace(generated_at={"d": 1}), "Unknown coupling"),
         (lambda s: Simulation.combine([s, s.replace(weights=s.weights.restrict([]))]), "have weights for c"),
         (lambda s: Simulation.concatenate([s, s.replace(events={"y": [1, 2, 3]})]), "columns x, y"),

@@ -58,6 +58,7 @@ def test_noise_does_not_pass_for_information():
         tgc.fit(model, model.asimov())
 
 
+@pytest.mark.filterwarnings("ignore:The uncertainty of rate:tgc_models.TGCWarning")
 def test_a_normalisation_removes_the_information_of_the_rate(process, kind):
     free = process.channel(systematics=[tgc.Normalisation("rate", 1e6)])
     expected = tgc.information(kind([process.channel()], ["a"], extended=False, mc_errors="off"))

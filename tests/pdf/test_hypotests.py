@@ -8,7 +8,7 @@ from hepstats.hypotests.parameters import POI, POIarray
 from scipy import stats
 
 import tgc_models as tgc
-from tgc_models.hypotests import AsymptoticCalculator, ConfidenceInterval, FrequentistCalculator
+from tgc_models.hypotests import AsymptoticCalculator, ConfidenceInterval, FrequentistCalculator, UpperLimit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*another minimum:tgc_models.TGCWarning")
 
@@ -91,3 +91,13 @@ def test_qtilde_and_values_beyond_the_bounds_are_refused(gaussian):
             calculator.pvalue(POI(c, 1.0), qtilde=True)
         with pytest.raises(tgc.TGCError, match="c = 12 lies outside"):
             calculator.pvalue(POI(c, 12.0))
+
+
+@pytest.mark.parametrize("cls", [True, False])
+def test_the_upper_limit_of_a_gaussian_is_the_closed_form(gaussian, cls):
+    limit = UpperLimit(AsymptoticCalculator(gaussian), scan(gaussian, 0, 4, 21), POI(gaussian.model.params["c"], 0))
+    limits = limit.upperlimit(CLs=cls)
+    observed, expected = (each + stats.norm.isf(0.05 * stats.norm.cdf(each) ** cls) for each in (0.5, 0.0))
+    assert (limits["observed"], limits["expected"]) == pytest.approx((observed, expected), abs=1e-3)
+    with pytest.raises(tgc.TGCError, match="Widen the range"):
+        UpperLimit(limit.calculator, scan(gaussian, 0, 1, 5), limit.poialt).upperlimit(CLs=cls)

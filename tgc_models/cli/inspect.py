@@ -21,12 +21,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from ..core.archive import load
+    from ..core.errors import TGCError
     from ..core.simulation import Simulation
     from ..io import formats
     from ..io.summary import describe
 
     options = {name: value for name in _READING if (value := getattr(arguments, name)) is not None}
     for index, (_, path) in enumerate(formats.inputs(arguments.files)):
+        if path.suffix == ".toml":
+            raise TGCError(f"{path} is an analysis file. Run it with tgc-models fit, or inspect the files it names.")
         saved = load(path) if path.suffix == ".tgc" and zipfile.is_zipfile(path) else None
         summary = describe(path, **options) if saved is None or isinstance(saved, Simulation) else saved
         console.show(f"\n{summary}" if index else summary)

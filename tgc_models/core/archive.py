@@ -48,6 +48,7 @@ _KINDS = {
     "Dataset": "models.dataset",
     "Setup": "models.inputs",
     "Intake": "models.inputs",
+    "TotalEnergy": "models.screening",
     "Axes": "models.bins",
     "BackgroundShare": "models.background_share",
     "BinnedModel": "models.binned",

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from . import checks
-from .errors import TGCError
+from .errors import TGCError, warn
 from .quadratic import Quadratic
 from .simulation import Simulation
 
@@ -50,6 +50,11 @@ class Normalisation:
         checks.names("The name of a systematic", [self.name])
         if checks.number(f"The uncertainty of {self.name}", self.uncertainty) <= -1:
             raise TGCError(f"The uncertainty of {self.name} is a fraction above -1, such as 0.02 for 2%.")
+        if self.uncertainty > 1:
+            warn(
+                f"The uncertainty of {self.name} is {self.uncertainty:.0%}. It is a fraction, neither a percentage nor "
+                "a factor: 2% is 0.02."
+            )
         if not isinstance(self.sample, int):
             checks.choice("sample", self.sample, ("all", "signal", "backgrounds"))
 

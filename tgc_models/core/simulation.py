@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from . import checks
 from .archive import Saveable
 from .errors import TGCError, listing, warn
+from .expressions import Formula
 from .monomials import Array
 from .quadratic import Point, Quadratic, align, constant, point_vector
 
@@ -100,13 +101,12 @@ class Simulation(Saveable):
         return Simulation(**(state | changes))
 
     def select(self, selection: str | ArrayLike | Callable[[pd.DataFrame], ArrayLike]) -> Simulation:
-        """The events that pass: a boolean mask, a function of the event table, or an expression like ``"pt > 20"``."""
+        """The events that pass: a boolean mask, a function of the event table, or a formula like ``"pt > 20"``."""
         if isinstance(selection, str):
-            try:
-                selection = self._events.eval(selection, local_dict={}, global_dict={})
-            except (NameError, SyntaxError, TypeError, ValueError) as error:
-                columns = listing(self._events.columns, 30)
-                raise TGCError(f"Cannot evaluate {selection!r}: {error}. The columns are: {columns}.") from error
+            columns = {str(name): values for name, values in self._events.items()}
+            selection = Formula(selection)(
+                lambda name: columns[name].to_numpy() if name in columns else None, len(self), list(columns)
+            )
         mask = np.asarray(selection(self.events) if callable(selection) else selection)
         if mask.dtype != bool or mask.shape != (len(self),):
             raise TGCError(

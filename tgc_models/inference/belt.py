@@ -14,7 +14,7 @@ from scipy.interpolate import interpn
 from ..core import checks
 from ..core.archive import Saveable
 from ..core.batches import batch_sizes
-from ..core.errors import TGCError, listing, unknown, warn
+from ..core.errors import TGCError, listing, warn
 from ..core.files import PathLike
 from ..core.monomials import Array
 from ..core.quadratic import Point, finite_array
@@ -93,7 +93,7 @@ def free_indices(
     allowed = model._names if nuisances else model.couplings
     for name in (names := checks.names("The couplings", couplings)):
         if name not in allowed:
-            raise unknown("coupling", name, allowed)
+            raise model._unknown(name, allowed)
         if name in fixed:
             raise TGCError(f"{name} is fixed at {fixed[name]:g}. Leave it free to test its value.")
     return [allowed.index(name) for name in names]

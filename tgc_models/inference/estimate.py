@@ -16,6 +16,7 @@ from ..models.calibration import CalibrationModel, too_few_events
 from ..models.dataset import Dataset
 from ..solvers.errors import hessians, invert, profile_errors
 from ..solvers.estimator import Estimator, Solution, Status, quoted_errors
+from .agreement import disagreements
 
 #: A second minimum below this q lies within the 95% interval.
 _RIVAL = 3.84
@@ -74,6 +75,7 @@ def estimate(
     notes, explained = _about_errors(model.couplings, domain, errors[:k], asymmetric, dilution)
     if not explained:
         notes += _about_minima(model, domain, solution, minima, q, asymmetric)
+    notes = [*dataset._notes, *disagreements(model, dataset, solution, matrix), *notes]
     notes += _about_simulation(model, dataset, params[0])
     notes += model._diagnose(dataset, params[0], np.minimum(errors[:k], asymmetric.max(axis=1)))
     history = model._history(estimator, dataset._data, params[0]) if isinstance(model, CalibrationModel) else None  # type: ignore[arg-type]

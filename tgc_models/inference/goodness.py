@@ -19,6 +19,12 @@ from .records import GoodnessOfFit
 _ASYMPTOTIC_COUNT = 10
 
 
+def deviance(solution: Solution) -> float:
+    # The integral over MC errors carries a normalisation, which is no part of a χ².
+    likelihood = solution.likelihood.rough() or solution.likelihood
+    return max(2 * float(likelihood.nll(solution.params, solution.data, np.zeros(1, dtype=int))[0]), 0.0)
+
+
 def goodness_of_fit(
     model: Model,
     fixed: Mapping[str, float],
@@ -44,7 +50,5 @@ def goodness_of_fit(
         fitted = toys.nll[toys.status != Status.TOO_FEW_EVENTS]
         worse = int(np.count_nonzero(2 * fitted >= 2 * solution.nll[0] - TIE))
         return GoodnessOfFit(2 * float(solution.nll[0]), dof, (worse + 1) / (len(fitted) + 1), method)
-    # The integral over MC errors carries a normalisation, which is no part of a χ².
-    likelihood = likelihood.rough() or likelihood
-    statistic = max(2 * float(likelihood.nll(solution.params, solution.data, np.zeros(1, dtype=int))[0]), 0.0)
+    statistic = deviance(solution)
     return GoodnessOfFit(statistic, dof, float(special.chdtrc(dof, statistic)), method)

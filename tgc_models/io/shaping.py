@@ -9,9 +9,9 @@ import pandas as pd
 
 from ..core import checks
 from ..core.errors import TGCError, unknown
+from ..core.expressions import Formula
 from ..core.monomials import Array
 from . import ww_table
-from .expressions import Formula
 from .source import Chunk, Columns, Source, refuse
 
 Features = Callable[[pd.DataFrame], Any]

@@ -44,6 +44,7 @@ class Summary:
         if self.cross_section is not None:
             where = " at zero couplings" if self.couplings else ""
             rows["Cross-section"] = f"{self.cross_section.at():.5g} ± {self.cross_section_error:.2g} pb{where}"
+            rows["Cross-section"] += " (the sum of the weights ± √Σw²)"
             rows["Dependence"] = repr(self.cross_section).removeprefix("Quadratic(")[:-1] if self.couplings else ""
         rows["Note"] = self.note
         wrap: dict[str, Any] = {"subsequent_indent": " " * 16, "break_long_words": False, "break_on_hyphens": False}

@@ -9,9 +9,9 @@ import numpy as np
 from ..core import checks
 from ..core.benchmarks import separable_terms
 from ..core.errors import TGCError, listing, unknown, warn
+from ..core.expressions import Formula
 from ..core.monomials import Array, factors, monomials, term_names
 from ..core.quadratic import Point, Quadratic, point_vector
-from .expressions import Formula
 from .shaping import column, evaluate, numbers, text_mapping
 from .source import Columns, Source, refuse
 

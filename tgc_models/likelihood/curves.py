@@ -90,6 +90,13 @@ class EventSample(Saveable):
     polynomials: Array
     weights: Array
 
+    def thinned(self, most: int) -> EventSample:
+        """At most so many events, chosen at random but always the same, with the same expected sums."""
+        if len(self.weights) <= most:
+            return self
+        rows = np.random.default_rng(0).choice(len(self.weights), most, replace=False)
+        return EventSample(self.polynomials[rows], self.weights[rows] * len(self.weights) / most)
+
     def _pieces(self, n_points: int) -> list[slice]:
         n_terms = self.weights.shape[1]
         return chunks(len(self.weights), 4 * (n_points + min(n_points, n_terms) * n_terms))

@@ -23,6 +23,7 @@ from ..likelihood.joint import Data, Likelihood, TermData
 from ..likelihood.mixture import Mixture, mix
 from ..likelihood.sampling import Source, draw_data
 from ..solvers.estimator import Estimator
+from . import screening
 from .dataset import Dataset
 from .inputs import Setup
 
@@ -115,7 +116,10 @@ class Model(Saveable, ABC):
         from ..pdf.loss import NLL
         from ..pdf.parameters import unit_constraints
 
-        arrays = self._dataset(data)._data
+        dataset = self._dataset(data)
+        for note in dataset._notes:
+            warn(note)
+        arrays = dataset._data
         pdfs, datasets = self._zfit_terms(arrays)
         nuisances = [self.params[name] for name in self.nuisances]
         return NLL(pdfs, datasets, constraints=unit_constraints(nuisances, arrays.constraints[0]))
@@ -126,7 +130,7 @@ class Model(Saveable, ABC):
             if name not in self.channels:
                 raise unknown("channel", name, self.channels)
         parts = [
-            replace(part, intake=replace(part.intake, observable=observables.get(name, part.intake.observable)))
+            replace(part, intake=part.intake.with_observable(observables[name])) if name in observables else part
             for name, part in zip(self.channels, self._parts, strict=True)
         ]
         return self._from_state(self._plain_state() | {"parts": parts})
@@ -204,9 +208,21 @@ class Model(Saveable, ABC):
         parts = [replace(part, intake=replace(part.intake, observable=None)) for part in self._parts]
         return fingerprint([type(self).__name__, self._plain_state() | {"parts": parts}])
 
+    def _unknown(self, name: str, allowed: Sequence[str]) -> TGCError:
+        return TGCError(
+            f"{unknown('coupling', name, allowed)} A model holds every other coupling of its simulation at zero: to "
+            "use one, add it to the model's couplings."
+        )
+
+    def _vector(self, at: Point | None) -> Array:
+        for name in at if isinstance(at, Mapping) else ():
+            if name not in self._names:
+                raise self._unknown(name, self._names)
+        return point_vector(self._names, at)
+
     def _point(self, at: Point | None) -> Array:
         """A point as a vector, refused outside the bounds."""
-        point = point_vector(self._names, at)
+        point = self._vector(at)
         for index, value in enumerate(point):
             self._check_within(index, value)
         return point
@@ -225,7 +241,7 @@ class Model(Saveable, ABC):
         """The parameters that a fit leaves alone: those given, and zfit parameters that do not float."""
         params = self.__dict__.get("params", self._shared_params)
         held = {name: float(param.value()) for name, param in params.items() if not getattr(param, "floating", True)}
-        point_vector(self._names, fixed)
+        self._vector(fixed)
         held |= {name: float(value) for name, value in (fixed or {}).items()}
         for name, value in held.items():
             self._check_within(self._names.index(name), value)
@@ -263,7 +279,16 @@ class Model(Saveable, ABC):
             return data
         given = self._by_channel("the data", data)
         terms = tuple(self._project(part, given[part.intake.name]) for part in self._parts)
-        return self._wrap(Data(terms, np.zeros((1, len(self.nuisances)))), "observed", None)
+        data = Data(terms, np.zeros((1, len(self.nuisances))))
+        return replace(self._wrap(data, "observed", None), _notes=tuple(self._screen(given)))
+
+    def _screen(self, given: Mapping[str, Any]) -> list[str]:
+        tables = {name: pd.DataFrame(each) for name, each in given.items() if isinstance(each, pd.DataFrame | Mapping)}
+        notes = screening.shared_events(tables)
+        for intake in (part.intake for part in self._parts if part.intake.name in tables):
+            notes += screening.ignored_weights(intake.name, tables[intake.name])
+            notes += intake.energy.notes(intake.name, tables[intake.name]) if intake.energy else []
+        return notes
 
     def _sources(self, truth: Array, pool: Pool | None = None, totals: Array | None = None) -> tuple[Source, ...]:
         return self._sources_along(truth[None], pool, totals)[0]

@@ -40,7 +40,8 @@ class Axes(Saveable):
             return np.empty((0, len(self.variables)))
         for name in self.variables:
             if name not in events:
-                raise unknown(f"column of {intake.name!r}", name, events.columns)
+                hint = " The headers of text files are read in lower case." if name.lower() in events else ""
+                raise TGCError(f"In channel {intake.name!r}: {unknown('column', name, events.columns)}{hint}")
         return np.column_stack(
             [finite_array(f"Column {name!r} of {intake.name!r}", events[name]) for name in self.variables]
         )

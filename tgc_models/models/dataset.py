@@ -19,6 +19,7 @@ class Dataset(Saveable):
     kind: str
     truth: Mapping[str, float] | None
     seed: int | None = None
+    _notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"Dataset({self.kind}{'' if self.truth is None else f', truth={dict(self.truth)}'})"

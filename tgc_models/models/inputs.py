@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core import checks
-from ..core.archive import Saveable
+from ..core.archive import Saveable, is_saveable
 from ..core.channel import Channel, Observable, observe, samples_of
-from ..core.errors import TGCError, listing, unknown, warn
+from ..core.errors import TGCError, listing, unknown
 from ..core.monomials import Array, term_count
 from ..core.quadratic import Quadratic, align
 from ..core.simulation import Simulation
 from ..likelihood.binned import MC_ERROR_MODES
 from ..likelihood.joint import Domain
 from .bounds import Bounds, choose_domain
+from .screening import TotalEnergy
+
+_WITNESSES = 20
+_PLAIN_COLUMNS = ("boolean", "categorical", "floating", "integer", "string")
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,12 +100,9 @@ def event_table(channel: str, events: Any) -> pd.DataFrame:
             "Read a file with tgc.read_events."
         )
     try:
-        table = pd.DataFrame(events)
+        return pd.DataFrame(events)
     except ValueError as error:
         raise TGCError(f"The columns of the data of {channel!r} must be of one length: {error}") from error
-    if "weight" in table and table["weight"].nunique() > 1:
-        warn(f"The data of {channel!r} have a column 'weight', which is ignored: every event counts once. Drop it.")
-    return table
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,11 +115,33 @@ class Intake(Saveable):
     couplings: tuple[str, ...]
     seen: tuple[str, ...]
     linear: bool
+    energy: TotalEnergy | None = None
+    #: A few events and their polynomials, by which to recognise an observable that cannot be saved.
+    witnesses: tuple[pd.DataFrame, Array] | None = None
 
     @classmethod
     def of(cls, channel: Channel, couplings: tuple[str, ...], linear: bool) -> Intake:
         seen = tuple(name for name in couplings if name in channel.signal.couplings)
-        return cls(channel.name, channel.observable, channel.luminosity, couplings, seen, linear)
+        energy = TotalEnergy.of(samples_of(channel))
+        intake = cls(channel.name, channel.observable, channel.luminosity, couplings, seen, linear, energy)
+        if channel.observable is None or is_saveable(channel.observable):
+            return intake
+        events = channel.signal.events
+        few = events.iloc[:: -(-len(events) // _WITNESSES)].reset_index(drop=True)
+        if not all(isinstance(name, str) and pd.api.types.infer_dtype(few[name]) in _PLAIN_COLUMNS for name in few):
+            return intake
+        return replace(intake, witnesses=(few, intake.polynomials(few)))
+
+    def with_observable(self, observable: Observable | None) -> Intake:
+        intake = replace(self, observable=observable)
+        if observable is not None and self.witnesses is not None:
+            events, polynomials = self.witnesses
+            if not np.allclose(intake.polynomials(events), polynomials, 1e-4, 1e-6 * np.abs(polynomials).max(axis=0)):
+                raise TGCError(
+                    f"This is not the observable with which {self.name!r} was built: it gives other values for the "
+                    "same events. Give the original, or build a new model from the simulation."
+                )
+        return intake
 
     def yields(self, sample: Simulation, luminosity: float | None = None) -> Array:
         """The coefficients of each simulated event's weight, in expected events."""

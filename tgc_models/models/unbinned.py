@@ -16,7 +16,7 @@ from ..core.monomials import Array
 from ..core.simulation import Simulation
 from ..likelihood.curves import EventSample, effective_size
 from ..likelihood.joint import Data, TermData
-from ..likelihood.mixture import mix
+from ..likelihood.mixture import Mixture, mix
 from ..likelihood.sampling import EventSource
 from ..likelihood.unbinned import UnbinnedTerm, one_data_set
 from ..observables.fisher import moment_information, moments
@@ -41,6 +41,10 @@ class UnbinnedPart(Saveable):
     share: BackgroundShare | None
     term: UnbinnedTerm
     samples: tuple[EventSample, ...]
+
+    @property
+    def mixture(self) -> Mixture:
+        return self.term.mixture
 
     def densities(self, events: pd.DataFrame) -> Array:
         polynomials = _density_polynomials(self.intake, events)

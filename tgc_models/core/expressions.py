@@ -2,14 +2,15 @@
 
 import ast
 import operator
+import re
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from ..core.errors import TGCError, unknown
-from ..core.monomials import Array
+from .errors import TGCError, unknown
+from .monomials import Array
 
 MAX_FORMULA_CHARACTERS = 2000
 
@@ -77,7 +78,8 @@ class Formula:
         try:
             self._tree = ast.parse(text.replace("\n", " ").strip(), mode="eval").body
         except (MemoryError, RecursionError, SyntaxError, ValueError) as error:
-            raise TGCError(f"The formula {text!r} is malformed: {getattr(error, 'msg', error)}.") from error
+            hint = " To compare, write ==." if re.search(r"(?<![=!<>])=(?!=)", text) else ""
+            raise TGCError(f"The formula {text!r} is malformed: {getattr(error, 'msg', error)}.{hint}") from error
         called = {id(node.func) for node in ast.walk(self._tree) if isinstance(node, ast.Call)}
         words = [node.id for node in ast.walk(self._tree) if isinstance(node, ast.Name) and id(node) not in called]
         self.names = (*words, *(f"{word}_{part}" for word in words for part in _CARTESIAN + _POLAR))
@@ -116,6 +118,16 @@ class _Walk:
                 return _OPERATORS[type(op)](self._arithmetic(operand))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
                 return _OPERATORS[type(op)](self._arithmetic(left), self._arithmetic(right))
+            case ast.UnaryOp(op=ast.Invert(), operand=operand):
+                return ~self._condition(operand)
+            case ast.BinOp(left=left, op=ast.BitAnd() | ast.BitOr() as op, right=right):
+                join = np.logical_and if isinstance(op, ast.BitAnd) else np.logical_or
+                return join(self._condition(left), self._condition(right))
+            case ast.Compare(
+                left=left, ops=[ast.In() | ast.NotIn() as op], comparators=[ast.List(elts) | ast.Tuple(elts)]
+            ):
+                matches = (self.value(ast.Compare(left, [ast.Eq()], [item])) for item in elts)
+                return reduce(np.logical_or, matches, np.False_) ^ isinstance(op, ast.NotIn)
             case ast.BoolOp(op=op, values=values):
                 return reduce(_OPERATORS[type(op)], map(self._arithmetic, values))
             case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in _OPERATORS for op in ops):
@@ -130,6 +142,12 @@ class _Walk:
             f"{ast.unparse(node)!r} is not allowed. Use columns, numbers, + - * / % **, comparisons, and, or, not, "
             "and the listed functions."
         )
+
+    def _condition(self, node: ast.expr) -> Any:
+        value = self.value(node)
+        if _is_particle(value) or value.dtype != bool:
+            raise TGCError("&, | and ~ take conditions, each in parentheses: (x > 1) & (y < 2). Or write and, or, not.")
+        return value
 
     def _arithmetic(self, node: ast.expr) -> Any:
         value = self.value(node)

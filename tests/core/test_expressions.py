@@ -45,7 +45,8 @@ def test_formulas_against_values_worked_out_by_hand(formula, value):
         ("open('x')", "Unknown function 'open'"),
         ("a_e.real", "is not allowed"),
         ("[x for x in a_e]", "is not allowed"),
-        ("n > 1 & n < 3", "is not allowed"),
+        ("n > 1 & n < 3", "parentheses"),
+        ("n ^ 2", "is not allowed"),
         ("a_e ^ 2", "is not allowed"),
         ("sqrt(a_e, a_px)", "number and kind of its arguments"),
         ("pt(jet[0])", "Did you mean 'Jet'"),
@@ -65,3 +66,25 @@ def test_formulas_against_values_worked_out_by_hand(formula, value):
 def test_anything_else_is_refused(formula, message):
     with pytest.raises(TGCError, match=message):
         tgc.read_events(COLUMNS, derived={"x": formula})
+
+
+@pytest.mark.parametrize(
+    ("condition", "kept"),
+    [
+        ("(x > 1) & (x < 3)", [2]),
+        ("~(x > 1) | (tag == 'tau')", [1, 3]),
+        ("tag in ['e', 'tau']", [1, 3]),
+        ("x not in (1, 2)", [3]),
+        ("hypot(x, 1) > 2 and tag != 'mu'", [3]),
+    ],
+)
+def test_files_and_simulations_take_the_same_conditions(condition, kept):
+    table = {"x": [1.0, 2.0, 3.0], "tag": ["e", "mu", "tau"]}
+    assert tgc.read_events(table, select=condition)["x"].tolist() == kept
+    assert tgc.Simulation(table, np.ones(3)).select(condition).events["x"].tolist() == kept
+
+
+@pytest.mark.parametrize(("condition", "remedy"), [("x > 1 & x < 3", "parentheses"), ("x = 1", "write ==")])
+def test_slips_in_conditions_are_explained(condition, remedy):
+    with pytest.raises(TGCError, match=remedy):
+        tgc.Simulation({"x": [1, 2]}, np.ones(2)).select(condition)
