@@ -81,3 +81,24 @@ def test_three_couplings_at_once(fit, name, extended):
         assert agrees(result.minima[1].values, truth, tgc.information(result.model, at=truth))
         for coupling in COUPLINGS:
             assert result.scan(coupling, [truth.get(coupling, 0.0)]).q[0] < stats.chi2.isf(P_VALUE, 1)
+
+
+@pytest.fixture(scope="module")
+def pool():
+    ours = ww.generate(400_000, sqrt_s=172.0, flavours=["mu"], isr=False, coulomb=False, seed=7)
+    return ours.replace(weights=ours.weights / 4)
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore::tgc_models.TGCWarning")
+@pytest.mark.parametrize("coupling", COUPLINGS)
+def test_far_couplings_are_recovered_singly_and_never_missed_in_silence(kind, simulation, pool, coupling):
+    for seed, value in enumerate([-3, -1.5, -0.5, 1, 3]):
+        truth = {coupling: value}
+        luminosity = 5000 / pool.cross_section.at(truth)
+        events = pool.sample(truth, luminosity=luminosity, seed=seed)
+        channel = tgc.Channel("muon", simulation, ww.MatrixElement(), luminosity=luminosity)
+        single, joint = (tgc.fit(kind([channel], names), events) for names in ([coupling], COUPLINGS))
+        assert agrees(single.values, truth, np.linalg.inv(single.covariance))
+        assert joint.warnings or agrees(joint.values, truth, np.linalg.inv(joint.covariance))
+        assert not [each for each in single.warnings + joint.warnings if "Do not use" in each]
