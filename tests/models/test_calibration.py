@@ -76,7 +76,8 @@ def test_a_curve_without_a_root_is_reported(process):
     model = tgc.CalibrationModel([channel], ["a"], bounds={"a": (-0.5, 0.5)})
     with pytest.warns(tgc.TGCWarning) as caught:
         result = tgc.fit(model, data)
-    assert any("does not meet" in str(each.message) for each in caught)
+    assert "but the fit expects" in str(caught[0].message)
+    assert "does not meet" in str(caught[1].message)
     assert (result.status, result.valid) == ("no_solution", False)
     assert np.isnan(model.estimate_at(data)["a"])
 

@@ -35,10 +35,11 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(names) or "none"
 
 
-def unknown(kind: str, name: object, known: Iterable[object]) -> TGCError:
+def unknown(kind: str, name: object, known: Iterable[object], remedy: str = "") -> TGCError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     by_lower_case = {str(item).lower(): str(item) for item in known}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
     nearest = nearest or [each for each in by_lower_case if len(str(name)) > 2 and each.startswith(str(name).lower())]
     hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
-    return TGCError(f"Unknown {kind} {name!r}.{hint} Choose from: {listing(by_lower_case.values(), 30)}.")
+    choices = listing(by_lower_case.values(), 30)
+    return TGCError(f"Unknown {kind} {name!r}.{hint} Choose from: {choices}. {remedy}".rstrip())

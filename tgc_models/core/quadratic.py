@@ -17,15 +17,15 @@ from .monomials import Array, monomial_gradients, monomials, substitution, term_
 Point = Mapping[str, float]
 
 
-def point_vector(couplings: Sequence[str], point: Point | None) -> Array:
-    """A point as a vector in the order of `couplings`; a coupling left out is 0."""
+def point_vector(couplings: Sequence[str], point: Point | None, remedy: str = "") -> Array:
+    """A point as a vector in the order of `couplings`; a coupling left out is 0. `remedy` is for an unknown one."""
     if point is None:
         point = {}
     if not isinstance(point, Mapping):
         raise TGCError(f"Give couplings by name, as in {dict.fromkeys(couplings[:1], 0.5)}, not as {point!r}.")
     for name in point:
         if name not in couplings:
-            raise unknown("coupling", name, couplings)
+            raise unknown("coupling", name, couplings, remedy)
     return np.array([checks.number(f"The value of {name}", point.get(name, 0.0)) for name in couplings])
 
 

@@ -4,6 +4,8 @@ import numpy as np
 from scipy import special
 
 from ..core.monomials import Array
+from ..likelihood.binning import bin_sums
+from ..likelihood.counting import poisson
 from ..likelihood.joint import TermData
 from ..models.base import Model
 from ..models.calibration import CalibrationPart
@@ -23,12 +25,15 @@ _REMEDY = (
 )
 
 
-def disagreements(model: Model, dataset: Dataset, solution: Solution, covariance: Array) -> list[str]:
+def disagreements(
+    model: Model, dataset: Dataset, solution: Solution, covariance: Array, sizes: list[float]
+) -> list[str]:
+    """`sizes` are the effective sizes of the channels' simulations at the estimate."""
     if dataset.kind != "observed":
         return []
     point, covariance = solution.params[0], np.nan_to_num(covariance, posinf=0.0)
     counts = model._event_counts(dataset._data)[0]
-    if model._setup.extended and (notes := _about_counts(model, counts, point, covariance)):
+    if model._setup.extended and (notes := _about_counts(model, counts, sizes, point, covariance)):
         return notes
     if (values := model._degrees_of_freedom()) is not None:
         statistic, dof = deviance(solution), values - len(solution.likelihood.domain.free_couplings)
@@ -48,20 +53,20 @@ def _is_too_large(statistic: float, dof: int) -> bool:
 
 def _differ(counts: Array, means: Array, mc_variances: Array, slopes: Array, covariance: Array) -> bool:
     """Poisson counts against means that are uncertain too: by Monte Carlo errors, and through the parameters."""
-    deviances = 2 * np.maximum(means - counts + special.xlogy(counts, counts / means), 0.0)
+    deviances = 2 * np.maximum(poisson(counts, means), 0.0)
     residuals = np.sign(counts - means) * np.sqrt(deviances * means)
     spread = np.diag(means + mc_variances) + slopes.T @ covariance @ slopes
     return _is_too_large(residuals @ np.linalg.solve(spread, residuals), len(counts))
 
 
-def _about_counts(model: Model, counts: Array, point: Array, covariance: Array) -> list[str]:
+def _about_counts(model: Model, counts: Array, sizes: list[float], point: Array, covariance: Array) -> list[str]:
     notes, steps = [], 1e-4 * model._setup.domain.units
-    for part, count in zip(model._parts, counts, strict=True):
+    for part, count, size in zip(model._parts, counts, sizes, strict=True):
         mean = np.array([model._expected(part, point)]) if np.isfinite(count) else np.zeros(1)
         if mean[0] <= 0:
             continue
         slopes = (np.array([[model._expected(part, point + step)] for step in np.diag(steps)]) - mean) / steps[:, None]
-        mc_variance = mean**2 / max(model._effective_size(part, point), 1.0)
+        mc_variance = mean**2 / max(size, 1.0)
         if _differ(np.array([count]), mean, mc_variance, slopes, covariance):
             notes.append(
                 f"{part.intake.name!r} has {count:,.0f} events, but the fit expects {mean[0]:,.1f}. Do not use this "
@@ -79,15 +84,17 @@ def _has_another_shape(part: CalibrationPart | UnbinnedPart, arrays: TermData, p
     basis, jacobian = mixture.basis(point[None])[0], mixture.basis_jacobian(point[None])[0]
     samples = [each.thinned(_MOST_COMPARED) for each in part.samples]
     own_weights = [each.weights @ terms for each, terms in zip(samples, basis.reshape(len(samples), -1), strict=True)]
+    levels, squares = np.arange(1, _SLICES) / _SLICES, np.concatenate(own_weights) ** 2
     for column in range(1, 1 + mixture.n_couplings):
-        levels = np.arange(1, _SLICES) / _SLICES
         # Rounded, so that data and simulation with the same discrete value fall into the same slice.
         values = [each.polynomials[:, column].astype(np.float32) for each in samples]
         edges = np.quantile(values[0], levels, weights=np.abs(own_weights[0]) + 1e-300, method="inverted_cdf")
-        members = [np.eye(_SLICES)[np.searchsorted(edges, each)] for each in values]
-        templates = np.vstack([each.weights.T @ member for each, member in zip(samples, members, strict=True)])
+        slices = [np.searchsorted(edges, each) for each in values]
+        templates = np.vstack(
+            [bin_sums(index, _SLICES, each.weights).T for each, index in zip(samples, slices, strict=True)]
+        )
         means, slopes = basis @ templates, jacobian @ templates
-        variances = np.concatenate(own_weights) ** 2 @ np.vstack(members)
+        variances = np.bincount(np.concatenate(slices), squares, _SLICES)
         counts = np.bincount(np.searchsorted(edges, events[:, column].astype(np.float32)), weights, _SLICES)
         if (used := means > 0).sum() > 1:
             scale = counts[used].sum() / means[used].sum()

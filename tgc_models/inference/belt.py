@@ -14,11 +14,11 @@ from scipy.interpolate import interpn
 from ..core import checks
 from ..core.archive import Saveable
 from ..core.batches import batch_sizes
-from ..core.errors import TGCError, listing, warn
+from ..core.errors import TGCError, listing, unknown, warn
 from ..core.files import PathLike
 from ..core.monomials import Array
 from ..core.quadratic import Point, finite_array
-from ..models.base import Model, Pool, require_model
+from ..models.base import LEFT_OUT, Model, Pool, require_model
 from ..solvers.estimator import Estimator
 from . import engine
 from .records import ONE_SIGMA, read_only
@@ -93,7 +93,7 @@ def free_indices(
     allowed = model._names if nuisances else model.couplings
     for name in (names := checks.names("The couplings", couplings)):
         if name not in allowed:
-            raise model._unknown(name, allowed)
+            raise unknown("coupling", name, allowed, LEFT_OUT)
         if name in fixed:
             raise TGCError(f"{name} is fixed at {fixed[name]:g}. Leave it free to test its value.")
     return [allowed.index(name) for name in names]

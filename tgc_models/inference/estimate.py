@@ -75,8 +75,9 @@ def estimate(
     notes, explained = _about_errors(model.couplings, domain, errors[:k], asymmetric, dilution)
     if not explained:
         notes += _about_minima(model, domain, solution, minima, q, asymmetric)
-    notes = [*dataset._notes, *disagreements(model, dataset, solution, matrix), *notes]
-    notes += _about_simulation(model, dataset, params[0])
+    sizes = [model._effective_size(part, params[0]) for part in model._parts]
+    notes = [*dataset._notes, *disagreements(model, dataset, solution, matrix, sizes), *notes]
+    notes += _about_simulation(model, dataset, sizes)
     notes += model._diagnose(dataset, params[0], np.minimum(errors[:k], asymmetric.max(axis=1)))
     history = model._history(estimator, dataset._data, params[0]) if isinstance(model, CalibrationModel) else None  # type: ignore[arg-type]
     return Estimate(
@@ -84,8 +85,7 @@ def estimate(
     )
 
 
-def _about_simulation(model: Model, dataset: Dataset, point: Array) -> list[str]:
-    sizes = [model._effective_size(part, point) for part in model._parts]
+def _about_simulation(model: Model, dataset: Dataset, sizes: list[float]) -> list[str]:
     return [
         f"At the estimate the simulation of {name!r} is worth {size:,.0f} events, against {count:,.0f} in the data. "
         "Its own noise dominates, so the errors and the choice between minima are rough. Simulate more events near the "

@@ -5,10 +5,9 @@ Every sum runs over (1, ω), so that its first entry is a plain count.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -138,10 +137,9 @@ class EventSample(Saveable):
         return _value_and_gradient(points) @ sums, drift
 
 
-def effective_size(samples: Sequence[EventSample], used: Array, couplings: Array) -> float:
-    """(Σw)²/Σw² of those samples that are `used`."""
-    weights = np.concatenate([each.weights @ monomials(couplings) for each in compress(samples, used)])
-    return float(weights.sum() ** 2 / max(weights @ weights, TINY))
+def joined_weights(samples: Iterable[EventSample], couplings: Array) -> Array:
+    """The weight of every event of these samples at one point."""
+    return np.concatenate([each.weights @ monomials(couplings) for each in samples])
 
 
 class InterpolatedSample:

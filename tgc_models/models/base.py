@@ -28,6 +28,8 @@ from .dataset import Dataset
 from .inputs import Setup
 
 Pool = Mapping[str, Simulation | Channel] | Sequence[Channel] | Simulation | Channel
+#: The remedy for a coupling that a model does not know.
+LEFT_OUT = "A model holds every other coupling of its simulation at zero: to use one, add it to the model's couplings."
 
 
 class Model(Saveable, ABC):
@@ -208,21 +210,9 @@ class Model(Saveable, ABC):
         parts = [replace(part, intake=replace(part.intake, observable=None)) for part in self._parts]
         return fingerprint([type(self).__name__, self._plain_state() | {"parts": parts}])
 
-    def _unknown(self, name: str, allowed: Sequence[str]) -> TGCError:
-        return TGCError(
-            f"{unknown('coupling', name, allowed)} A model holds every other coupling of its simulation at zero: to "
-            "use one, add it to the model's couplings."
-        )
-
-    def _vector(self, at: Point | None) -> Array:
-        for name in at if isinstance(at, Mapping) else ():
-            if name not in self._names:
-                raise self._unknown(name, self._names)
-        return point_vector(self._names, at)
-
     def _point(self, at: Point | None) -> Array:
         """A point as a vector, refused outside the bounds."""
-        point = self._vector(at)
+        point = point_vector(self._names, at, LEFT_OUT)
         for index, value in enumerate(point):
             self._check_within(index, value)
         return point
@@ -241,7 +231,7 @@ class Model(Saveable, ABC):
         """The parameters that a fit leaves alone: those given, and zfit parameters that do not float."""
         params = self.__dict__.get("params", self._shared_params)
         held = {name: float(param.value()) for name, param in params.items() if not getattr(param, "floating", True)}
-        self._vector(fixed)
+        point_vector(self._names, fixed, LEFT_OUT)
         held |= {name: float(value) for name, value in (fixed or {}).items()}
         for name, value in held.items():
             self._check_within(self._names.index(name), value)

@@ -16,8 +16,8 @@ from ..core.channel import Channel
 from ..core.errors import TGCError
 from ..core.monomials import Array, monomials, term_count
 from ..core.quadratic import Point, Quadratic, point_vector
-from ..core.simulation import Simulation
-from ..likelihood.curves import EventSample, curve_noise, data_spread, effective_size, relative_polynomials
+from ..core.simulation import Simulation, effective_size
+from ..likelihood.curves import EventSample, curve_noise, data_spread, joined_weights, relative_polynomials
 from ..likelihood.joint import Data, TermData
 from ..likelihood.mixture import Mixture, mix
 from ..likelihood.sampling import EventSource, ShiftedSource
@@ -42,6 +42,16 @@ class CalibrationPart(Saveable):
     intake: Intake
     mixture: Mixture
     samples: tuple[EventSample, ...]
+
+    @property
+    def nominal(self) -> list[EventSample]:
+        """The samples that are no variation of a systematic."""
+        return list(compress(self.samples, self.mixture.nominal))
+
+    @cached_property
+    def totals(self) -> Array:
+        """The flattened (samples, terms) coefficients of the expected count."""
+        return np.concatenate([sample.weights.sum(axis=0) for sample in self.samples])
 
     def reduce(self, sample: Simulation, luminosity: float) -> EventSample:
         return _reduce(self.intake, sample, luminosity)
@@ -140,9 +150,7 @@ class CalibrationModel(Model):
         """The calibration curves at an expansion point, with the data's Σω if `data` are given."""
         point, k = point_vector(self.couplings, expansion_point)[None], len(self.couplings)
         equations = self._estimator.equations
-        nominal = [
-            each for part in self._parts for each, used in zip(part.samples, part.mixture.nominal, strict=True) if used
-        ]
+        nominal = [each for part in self._parts for each in part.nominal]
         curves = np.sum([sample.curves(point)[0] for sample in nominal], axis=0)
         tangents = [replace(equations, linear_form=True).curves_and_multipliers(sample, point) for sample in nominal]
         line = np.sum([form[0] * (count[0] @ monomials(point[0])) for form, count in tangents], axis=0)
@@ -196,8 +204,7 @@ class CalibrationModel(Model):
         return *one_data_set(part.intake.polynomials(events)), np.zeros((1, term_count(len(self.couplings))))
 
     def _expected(self, part: CalibrationPart, point: Array) -> float:
-        totals = np.concatenate([sample.weights.sum(axis=0) for sample in part.samples])
-        return part.mixture.basis(point[None])[0] @ totals
+        return part.mixture.basis(point[None])[0] @ part.totals
 
     def _projection(self, part: CalibrationPart) -> Any:
         return part.samples[0].polynomials[:50]
@@ -232,9 +239,8 @@ class CalibrationModel(Model):
         """The Monte Carlo covariance of Σ w r(λ)/r(λ⁰), a polynomial whose gradient at λ⁰ is the curve."""
         at = truth[: len(self.couplings)]
         expansion = at if self._expansion_point is None else self._expansion_point
-        samples = list(compress(part.samples, part.mixture.nominal))
-        weights = np.concatenate([sample.weights @ monomials(at) for sample in samples])
-        ratios = np.concatenate([relative_polynomials(sample.polynomials, expansion) for sample in samples])
+        weights = joined_weights(part.nominal, at)
+        ratios = np.concatenate([relative_polynomials(sample.polynomials, expansion) for sample in part.nominal])
         if not self._setup.extended:
             ratios -= weights @ ratios / weights.sum()
         return (ratios.T * weights**2) @ ratios * (self._setup.mc_errors != "off")
@@ -257,7 +263,7 @@ class CalibrationModel(Model):
         return moment_information(slopes, variance + noise)
 
     def _effective_size(self, part: CalibrationPart, point: Array) -> float:
-        return effective_size(part.samples, part.mixture.nominal, point[: len(self.couplings)])
+        return effective_size(joined_weights(part.nominal, point[: len(self.couplings)]))
 
     def _diagnose(self, dataset: Dataset, params: Array, errors: Array) -> list[str]:
         count = self._event_counts(dataset._data).sum()

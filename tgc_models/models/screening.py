@@ -36,8 +36,10 @@ class TotalEnergy(Saveable):
         particles = [name.removesuffix("_px") for name in map(str, tables[0]) if name.endswith("_px")]
         energies = [f"{name}_e" for name in particles if not name.startswith(("true_", "measured_"))]
         columns = tuple(name for name in energies if all(_has_numbers(table, name) for table in tables))
+        if not columns:
+            return None
         weights = np.abs(np.concatenate([sample.weights.at() for sample in samples]))
-        if not columns or not weights.any():
+        if not weights.any():
             return None
         totals = np.concatenate([table[list(columns)].sum(axis=1) for table in tables])
         median = np.quantile(totals, 0.5, weights=weights, method="inverted_cdf")
@@ -73,12 +75,11 @@ def ignored_weights(channel: str, events: pd.DataFrame) -> list[str]:
 
 def shared_events(tables: Mapping[str, pd.DataFrame]) -> list[str]:
     """Name the first two channels whose data have rows in common."""
-    for (name, table), (other_name, other) in combinations(tables.items(), 2):
-        columns = [each for each in table.select_dtypes(np.floating) if each in other.select_dtypes(np.floating)]
-        rows, other_rows = (
-            pd.util.hash_pandas_object(each[columns], index=False) if columns else pd.Series()
-            for each in (table, other)
-        )
+    floats = {name: table.select_dtypes(np.floating) for name, table in tables.items()}
+    for (name, table), (other_name, other) in combinations(floats.items(), 2):
+        if not (columns := [each for each in table if each in other]):
+            continue
+        rows, other_rows = (pd.util.hash_pandas_object(each[columns], index=False) for each in (table, other))
         # Rows that repeat within a channel have few possible values, and agree by chance.
         if min(len(rows), len(other_rows)) and rows.nunique() > len(rows) / 2:
             count = len(np.intersect1d(rows, other_rows))

@@ -13,8 +13,8 @@ from ..core.archive import Saveable
 from ..core.channel import Channel, Shape
 from ..core.errors import TGCError, listing
 from ..core.monomials import Array
-from ..core.simulation import Simulation
-from ..likelihood.curves import EventSample, effective_size
+from ..core.simulation import Simulation, effective_size
+from ..likelihood.curves import EventSample, joined_weights
 from ..likelihood.joint import Data, TermData
 from ..likelihood.mixture import Mixture, mix
 from ..likelihood.sampling import EventSource
@@ -201,7 +201,7 @@ class UnbinnedModel(Model):
         return moment_information(slopes, variance)
 
     def _effective_size(self, part: UnbinnedPart, point: Array) -> float:
-        return effective_size(part.samples, part.term.mixture.nominal, point[: len(self.couplings)])
+        return effective_size(joined_weights(part.samples, point[: len(self.couplings)]))
 
     def _diagnose(self, dataset: Dataset, params: Array, errors: Array) -> list[str]:
         return self._about_mc_errors(dataset, params) + (

@@ -113,7 +113,7 @@ class CalibrationEstimator(Estimator):
         likelihood, gaussian = equations.gaussian(data, points[best], points[best], samples)
         solution = self._solution(data, likelihood, gaussian, params[best])
         if (others := np.setdiff1d(np.flatnonzero(solved), best)).size:
-            own = Data(data.take(rows[others]).terms, data.constraints[rows[others]])
+            own = _one_for_each(data, rows[others])
             branches = self._solution(
                 own, *equations.gaussian(own, points[others], points[others], samples), params[others]
             )
@@ -128,8 +128,8 @@ class CalibrationEstimator(Estimator):
         Φ is a likelihood only if the observable is the true density. The true root, though, meets every curve.
         """
         equations = replace(self.equations, linear_form=False) if self.equations.linear_form else self.equations
-        points, own = params[:, : self.domain.n_couplings], data.take(rows)
-        likelihood, gaussian = equations.gaussian(Data(own.terms, data.constraints[rows]), points, points, samples)
+        points = params[:, : self.domain.n_couplings]
+        likelihood, gaussian = equations.gaussian(_one_for_each(data, rows), points, points, samples)
         membership = sparse.csr_array((np.ones(len(rows)), (np.arange(len(rows)), rows)))
         root, expansion = (membership @ membership.T).nonzero()
         worst, least = np.zeros(len(rows)), np.full(len(data), np.inf)
@@ -228,6 +228,11 @@ class CalibrationEstimator(Estimator):
         rise = self.equations.potential(data, estimates, points[:, :k], self._quick_samples)
         misfit = solution.likelihood.nll(points, solution.data, np.arange(len(points))) - solution.nll
         return np.maximum(2 * np.maximum(rise, 0.0), 2 * misfit - _REFUTED)
+
+
+def _one_for_each(data: Data, rows: Array) -> Data:
+    """A batch as long as `rows`, even from a lone data set, which `take` leaves as a batch of one."""
+    return Data(data.take(rows).terms, data.constraints[rows])
 
 
 def _thinned(events: Array, weights: Array) -> tuple[Array, Array]:
